@@ -1,0 +1,1 @@
+"""Plumbing shared by the whole package. Nothing here is public."""

@@ -1,0 +1,13 @@
+"""Solving positive definite systems."""
+
+from collections.abc import Callable
+
+import jax
+
+from .arrays import Array
+
+
+def factorise(matrix: Array) -> Callable[[Array], Array]:
+    """A solver for `matrix`. Its answers are NaN if the matrix is not positive definite."""
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lambda rhs: jax.scipy.linalg.cho_solve((lower, True), rhs)

@@ -1,0 +1,139 @@
+"""Dense and sparse constraint matrices behind one small set of functions."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Array, as_real, dot, like, namespace, to_numpy
+from .checks import real
+from .node import Node
+
+
+class Sparse(Node):
+    """Coordinate format without repeated positions."""
+
+    data: Array
+    rows: Array
+    columns: Array
+    shape: tuple[int, int]
+    static = ("shape",)
+
+
+Matrix: TypeAlias = Any
+"""A dense array or a `Sparse`."""
+
+
+def as_matrix(name: str, value: Any) -> Matrix:
+    if isinstance(value, Sparse):
+        return value
+    scipy_sparse, jax_sparse = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    if scipy_sparse and scipy_sparse.issparse(value):
+        value = scipy_sparse.coo_array(value.reshape(-1, value.shape[-1]), copy=True)
+        value.sum_duplicates()
+        return Sparse(as_real(name, value.data), value.row, value.col, value.shape)
+    if jax_sparse and isinstance(value, jax_sparse.BCOO | jax_sparse.BCSR):
+        if value.ndim != 2 or value.n_sparse != 2:
+            raise ValueError(f"{name} must have two sparse axes and no others, got {value}. Reshape it.")
+        value = value.to_bcoo() if isinstance(value, jax_sparse.BCSR) else value
+        value = value if value.unique_indices else value.sum_duplicates(nse=value.nse)
+        rows, columns = value.indices.T
+        stored = (rows < value.shape[0]) & (columns < value.shape[1])  # padding points past the end
+        return Sparse(
+            jnp.where(stored, as_real(name, value.data), 0), rows * stored, columns * stored, value.shape
+        )
+    array = as_real(name, value)
+    return real(name, array[None, :] if array.ndim == 1 else array, 2)
+
+
+def matrix_like(matrix: Matrix, x: Array) -> Matrix:
+    if not isinstance(matrix, Sparse):
+        return like(matrix, x)
+    xp = namespace(x)
+    if xp not in (np, jnp):
+        raise TypeError(
+            f"A sparse matrix needs a JAX or NumPy x, got {type(x).__name__}. Use a dense matrix."
+        )
+    return Sparse(like(matrix.data, x), xp.asarray(matrix.rows), xp.asarray(matrix.columns), matrix.shape)
+
+
+def _add_up(values: Array, places: Array, size: int) -> Array:
+    if isinstance(values, jax.Array):
+        return (
+            jnp.zeros(size, values.dtype)
+            .at[places]
+            .add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+    return np.bincount(to_numpy(places), values, size).astype(values.dtype)
+
+
+def _pick(vector: Array, places: Array) -> Array:
+    if isinstance(vector, jax.Array):
+        return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return vector[places]
+
+
+def times(matrix: Matrix, x: Array) -> Array:
+    if isinstance(matrix, Sparse):
+        return _add_up(matrix.data * _pick(x, matrix.columns), matrix.rows, matrix.shape[0])
+    return (
+        dot(x, matrix.T) if namespace(x) is not jnp else jnp.einsum("j,ij->i", x, matrix, precision="highest")
+    )
+
+
+def transpose_times(matrix: Matrix, y: Array) -> Array:
+    if isinstance(matrix, Sparse):
+        return _add_up(matrix.data * _pick(y, matrix.rows), matrix.columns, matrix.shape[1])
+    return dot(y, matrix)
+
+
+def entrywise(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
+    """Apply a function that keeps zero at zero."""
+    return matrix._replace(data=function(matrix.data)) if isinstance(matrix, Sparse) else function(matrix)
+
+
+def row_sums(matrix: Matrix) -> Array:
+    if isinstance(matrix, Sparse):
+        return _add_up(matrix.data, matrix.rows, matrix.shape[0])
+    return namespace(matrix).sum(matrix, axis=1)
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, Sparse):
+        return matrix._replace(data=matrix.data * _pick(factors, matrix.rows))
+    return matrix * factors[:, None]
+
+
+def to_dense(matrix: Matrix) -> Array:
+    if not isinstance(matrix, Sparse):
+        return matrix
+    if isinstance(matrix.data, jax.Array):
+        return jnp.zeros(matrix.shape, matrix.data.dtype).at[matrix.rows, matrix.columns].add(matrix.data)
+    dense = np.zeros(matrix.shape, matrix.data.dtype)
+    np.add.at(dense, (matrix.rows, matrix.columns), matrix.data)
+    return dense
+
+
+def _to_sparse(matrix: Matrix) -> Sparse:
+    if isinstance(matrix, Sparse):
+        return matrix
+    rows, columns = jnp.indices(matrix.shape, dtype=jnp.int32).reshape(2, -1)
+    return Sparse(matrix.ravel(), rows, columns, matrix.shape)
+
+
+def stack(blocks: Sequence[Matrix], width: int, dtype: Any, sparse: bool) -> Matrix:
+    """The blocks one above another, padded with zero columns to `width`."""
+    if not blocks:
+        return jnp.zeros((0, width), dtype)
+    if not sparse or not any(isinstance(block, Sparse) for block in blocks):
+        return jnp.concatenate([jnp.pad(to_dense(b), ((0, 0), (0, width - b.shape[1]))) for b in blocks])
+    parts, starts = [_to_sparse(b) for b in blocks], np.cumsum([0, *(b.shape[0] for b in blocks)])
+    return Sparse(
+        jnp.concatenate([part.data for part in parts]),
+        jnp.concatenate([part.rows + int(start) for part, start in zip(parts, starts)]),
+        jnp.concatenate([part.columns for part in parts]),
+        (int(starts[-1]), width),
+    )

@@ -1,0 +1,143 @@
+"""A whole solve: the first method, a second if that gave no answer, and the check on the denominators.
+
+Called with concrete values it compiles a later stage only when that is needed. Under a trace every
+stage is compiled, and runs only if some lane needs it.
+"""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import memory
+from .._core.arrays import Array, is_traced, select
+from .._core.lanes import when
+from .._core.layout import Layout
+from ..methods import Method
+from ..methods.automatic import Plan, owner, plan
+from ..solution import Cause, Solution, Status
+from . import run
+from .segments import Options, in_segments
+
+_QUICK_WORK = 1e9  # steps × numbers in the problem; below this a run ends before anyone would stop it
+_LONGEST = 2**31 - 2
+
+
+def planned(job: run.Job) -> Plan:
+    """The default's methods for the job."""
+    leaves, structure = jax.tree.flatten(job.problem)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    methods = _plan(structure, shapes, job.layout, job.x.dtype)
+    resumed = job.resumed and owner(job.resumed)
+    return methods if resumed is None or type(resumed) is type(methods.first) else Plan(resumed, None)
+
+
+@functools.lru_cache(maxsize=512)
+def _plan(structure: Any, shapes: Any, layout: Layout, dtype: Any) -> Plan:
+    problem = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    x = jax.ShapeDtypeStruct((layout.size,), dtype)
+    return jax.eval_shape(lambda problem, x: plan(problem._bind(layout, x), x), problem, x)
+
+
+def budget_of(method: Method, size: int, options: Options) -> int:
+    if options.max_steps is not None:
+        return options.max_steps
+    open_ended = options.time_limit is not None and method.fixed_budget and not options.stride
+    return _LONGEST // 2 if open_ended else method._default_steps(size)
+
+
+def check_history(job: run.Job, budget: int, stride: int, lanes: int = 1) -> None:
+    if stride:
+        size = lanes * -(-budget // stride) * (job.layout.size + 4) * job.x.dtype.itemsize
+        memory.require(
+            size, f"A history of every {stride} of {budget:,} steps", "Pass a larger `history` stride."
+        )
+
+
+def run_once(job: run.Job, options: Options, traced: bool, stop: Array | None = None) -> run.Outcome:
+    size = job.layout.size
+    budget = budget_of(job.method, size, options)
+    check_history(job, budget, options.stride)
+    if not traced:
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(job.problem)) + 100 * size
+        quick = budget * numbers < _QUICK_WORK and (job.method.fixed_budget or size <= 128)
+        varies = options.stride and not job.method.fixed_budget
+        if not quick or varies or options.progress or options.time_limit is not None:
+            return in_segments(job, budget if stop is None else min(budget, int(stop)), options)
+    return run.whole(job, budget, options.stride, options.progress, stop)
+
+
+def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
+    """The solution, and whether the first method found it."""
+    traced = is_traced(job)
+    started = options.time_limit and time.perf_counter()
+    solution, doubt = run_once(job, options, traced)
+    traced = traced or is_traced(solution.status)
+    status = solution.status if traced else np.asarray(solution.status)
+    by_first = status == Status.OPTIMAL
+
+    if second is not None:
+        needed = (status == Status.STALLED) | (status == Status.NUMERICAL_ERROR)
+        if options.max_steps is None:
+            needed |= (
+                (status == Status.MAX_STEPS) & (solution._cause == Cause.NONE)
+                if traced or not by_first
+                else False
+            )
+        if started:
+            options = options._replace(time_limit=options.time_limit - (time.perf_counter() - started))  # type: ignore[operator]
+        first = solution
+        solution = when(
+            needed,
+            lambda: _with_second(job._replace(method=second, resumed=None), first, options, traced),
+            first,
+        )
+        status = solution.status if traced else np.asarray(solution.status)
+
+    if doubt is not None:
+        ended = (status == Status.OPTIMAL) | (status == Status.UNBOUNDED) | (status == Status.STALLED)
+        wanted = ended & (doubt if traced else np.asarray(doubt))
+        x = jnp.where(status == Status.OPTIMAL, solution.state.point, job.x) if traced or wanted else None
+        negative = when(wanted, lambda: run.denominator_turns_negative(job, x, wanted), np.False_)
+        if traced or negative:
+            solution = solution._replace(
+                status=jnp.where(negative, Status.NOT_QUASICONVEX, solution.status).astype(jnp.int32),
+                _cause=jnp.where(negative, Cause.DENOMINATOR, solution._cause).astype(jnp.int32),
+            )
+    return solution, by_first
+
+
+def _with_second(job: run.Job, first: Solution, options: Options, traced: bool) -> Solution:
+    stop = None if options.max_steps is None else options.max_steps - first.steps
+    if traced:
+        options = options._replace(stride=0, progress=False)
+        # Lanes that are done take no steps.
+        done = (first.status == Status.OPTIMAL) | (first.status > Status.STALLED) & (
+            first.status != Status.NUMERICAL_ERROR
+        )
+        stop = jnp.where(done, 0, _LONGEST if stop is None else stop)
+    second = run_once(job, options, traced, stop).solution
+    merged = _merge(first, second, job.problem.maximize, job.tol)
+    return merged if traced else merged._replace(state=second.state, history=second.history)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _merge(first: Solution, second: Solution, maximize: bool, tol: Array) -> Solution:
+    """The second solution in the shape of the first, or the first's point if that is better and neither is proved."""
+    unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), first.multipliers)
+    second = second._replace(
+        multipliers=unknown,
+        history=first.history,
+        state=first.state._replace(point=second.state.point),
+        steps=first.steps + second.steps,
+    )
+    feasible = lambda s: s.violation <= tol * jnp.max(jnp.abs(s.state.point))
+    ahead = (first.value > second.value) if maximize else (first.value < second.value)
+    unproved = (second.status == Status.STALLED) | (second.status == Status.MAX_STEPS)
+    keep = unproved & feasible(first) & (ahead | ~feasible(second))
+    return select(
+        keep, first._replace(steps=second.steps, status=second.status, _cause=second._cause), second
+    )

@@ -1,0 +1,125 @@
+"""A user's function of the flat vector, in each of the three ways it can be run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import array_api_compat
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import Array, like, namespace, to_numpy
+from .._core.checks import Checked
+from .analysis import Facts, facts
+from .code import Code
+from .guarded import guarded
+
+_UNKNOWN = Facts(affine=False, smooth=False, nonnegative=False, branches=True, varying=frozenset())
+
+
+class Bound(Checked):
+    """Maps the flat vector to an array of its dtype."""
+
+    @property
+    def facts(self) -> Facts:
+        return _UNKNOWN
+
+    @property
+    def differentiable(self) -> bool:
+        return False
+
+    def __call__(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        raise NotImplementedError
+
+    def undefined_by(self, x: Array) -> Array:
+        """A direction away from where the function is defined, or zero if none is known."""
+        return namespace(x).zeros_like(x)
+
+
+class Traced(Bound):
+    arrays: tuple[Array, ...]
+    code: Code
+    shape: tuple[int, ...]
+    static = ("code", "shape")
+
+    @property
+    def facts(self) -> Facts:
+        return facts(self.code)
+
+    @property
+    def differentiable(self) -> bool:
+        return True
+
+    def __call__(self, x: Array) -> Array:
+        return self.code.run(self.arrays, x, guarded(self.facts.branches))[self.code.result]
+
+    def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        value, pull = jax.vjp(self, x)
+        return value, lambda weights: pull(weights)[0]
+
+    def undefined_by(self, x: Array) -> Array:
+        floors = {"log": 0.0, "log1p": -1.0, "pow": 0.0, "rsqrt": 0.0, "sqrt": 0.0}
+
+        def shortfall(x: Array) -> Array:
+            values, total = self.code.run(self.arrays, x, guarded(True)), jnp.zeros((), x.dtype)
+            for operation in self.code.operations:
+                name = operation.primitive.name
+                if name in floors and operation.inputs[0] in self.facts.varying:
+                    argument = values[operation.inputs[0]]
+                    outside = (argument <= floors[name]) & ~jnp.isfinite(values[operation.outputs[0]])
+                    total -= jnp.sum(jnp.where(outside, argument, 0)).astype(x.dtype)
+            return total
+
+        return jax.grad(shortfall)(x)
+
+    def holds_nan(self) -> Any:
+        """Whether it closes over a NaN that no branch could be masking."""
+        numbers = [
+            a for a in self.arrays if jnp.issubdtype(a.dtype, jnp.floating) and not self.facts.branches
+        ]
+        return sum((namespace(a).isnan(a).any() for a in numbers), 0) > 0
+
+    def _valid(self) -> Array:
+        return ~jnp.asarray(self.holds_nan())
+
+
+class Native(Bound):
+    """Called as it is, on arrays of NumPy, PyTorch or another library."""
+
+    function: Callable[[Array], Array]
+    as_traced: Callable[[], Traced]
+    shape: tuple[int, ...]
+    static = ("function", "as_traced", "shape")
+
+    def __call__(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.function(x)
+
+    def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        if array_api_compat.is_torch_array(x):
+            import torch
+
+            value, pull = torch.func.vjp(self.function, x)[:2]
+            return value, lambda weights: pull(weights)[0]
+        pull_back = lambda weights: _pull_back(self.as_traced(), to_numpy(x), to_numpy(weights))
+        return self(x), lambda weights: like(pull_back(weights), x)
+
+
+@jax.jit
+def _pull_back(function: Traced, x: Array, weights: Array) -> Array:
+    return function.vjp(x)[1](weights)
+
+
+class Callback(Bound):
+    """A black box that compiled code calls on the host."""
+
+    function: Callable[[Array], Array]
+    shape: tuple[int, ...]
+    static = ("function", "shape")
+
+    def __call__(self, x: Array) -> Array:
+        result = jax.ShapeDtypeStruct(self.shape, x.dtype)
+        return jax.pure_callback(self.function, result, jax.lax.stop_gradient(x), vmap_method="sequential")

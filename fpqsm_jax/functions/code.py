@@ -1,0 +1,157 @@
+"""A function's jaxpr as one flat list of operations, with every number it closes over lifted out.
+
+Two closures that differ only in their numbers give equal `Code`, so they share a compilation, and
+derivatives can reach those numbers.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from .._core.arrays import Array
+
+_JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
+
+
+class Operation(NamedTuple):
+    primitive: Any
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+class Code:
+    """Values live in numbered slots. Slot 0 is the argument."""
+
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+        self.lifted: list[int] = []  # slots filled from the closed-over arrays, in order
+        self.literals: dict[int, Any] = {}
+        self.nonnegative: set[int] = set()  # lifted literals, whose sign is part of the code
+        self.result = 0
+        self._slots = 1
+        self._key: Any = None
+        self._hash = 0
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self._key == other._key)
+
+    def _new_slot(self) -> int:
+        self._slots += 1
+        return self._slots - 1
+
+    def _lift(self, value: Array, arrays: list[Array]) -> int:
+        arrays.append(value if isinstance(value, jax.Array) else np.array(value))
+        self.lifted.append(self._new_slot())
+        return self.lifted[-1]
+
+    def _literal(self, literal: Any, arrays: list[Array], keep: bool) -> int:
+        value = np.asarray(literal.val, literal.aval.dtype)
+        if value.ndim or (jnp.issubdtype(value.dtype, jnp.inexact) and value != 0 and not keep):
+            slot = self._lift(value, arrays)
+        else:
+            slot = self._new_slot()
+            self.literals[slot] = value
+        if not value.ndim and value.real >= 0:
+            self.nonnegative.add(slot)
+        return slot
+
+    def _inline(self, closed: Any, inputs: Sequence[int], arrays: list[Array]) -> list[int]:
+        jaxpr = closed.jaxpr
+        slots = {var: self._lift(value, arrays) for var, value in zip(jaxpr.constvars, closed.consts)}
+        slots.update(zip(jaxpr.invars, inputs))
+
+        def read(atom: Any, keep: bool = False) -> int:
+            return self._literal(atom, arrays, keep) if isinstance(atom, core.Literal) else slots[atom]
+
+        for eqn in jaxpr.eqns:
+            # A literal exponent stays, so that XLA can turn x ** 2.0 into a product.
+            arguments = [read(v, eqn.primitive.name == "pow" and i == 1) for i, v in enumerate(eqn.invars)]
+            if eqn.primitive.name == "jit":
+                results = self._inline(eqn.params["jaxpr"], arguments, arrays)
+            else:
+                results = [self._new_slot() for _ in eqn.outvars]
+                self.operations.append(Operation(eqn.primitive, eqn.params, tuple(arguments), tuple(results)))
+            slots.update(zip(eqn.outvars, results))
+        return [read(v) for v in jaxpr.outvars]
+
+    def run(self, arrays: Sequence[Array], x: Array, apply: Callable[..., Any]) -> dict[int, Array]:
+        """The value of every slot. `apply(operation, *inputs)` carries out one operation."""
+        values = {0: x, **self.literals, **dict(zip(self.lifted, arrays))}
+        for operation in self.operations:
+            results = apply(operation, *(values[slot] for slot in operation.inputs))
+            values.update(
+                zip(operation.outputs, results if operation.primitive.multiple_results else [results])
+            )
+        return values
+
+
+def plain(operation: Operation, *inputs: Array) -> Any:
+    return operation.primitive.bind(*inputs, **operation.primitive.get_bind_params(operation.params))
+
+
+def trace(
+    function: Callable[[Array], Array], argument: jax.ShapeDtypeStruct
+) -> tuple[Code, list[Array], Any]:
+    """The code of `function`, the arrays it closes over, and the shape of its result."""
+    with jax.default_matmul_precision("highest"):
+        closed = jax.make_jaxpr(function)(argument)
+    code, arrays = Code(), list[Array]()
+    (code.result,) = code._inline(closed, [0], arrays)
+    code._key = (
+        tuple((op.primitive, _params_key(op.params), op.inputs, op.outputs) for op in code.operations),
+        tuple((slot, _value_key(value)) for slot, value in code.literals.items()),
+        (tuple(code.lifted), frozenset(code.nonnegative), code.result),
+    )
+    code._hash = hash(code._key)
+    return code, arrays, closed.out_avals[0].shape
+
+
+def inner_jaxprs(params: dict[str, Any]) -> list[Any]:
+    values = [v for value in params.values() for v in (value if isinstance(value, tuple) else [value])]
+    return [getattr(v, "jaxpr", v) for v in values if isinstance(v, _JAXPRS)]
+
+
+def _params_key(params: dict[str, Any]) -> Any:
+    # A custom derivative rule is a new object on every trace; the function it belongs to identifies it.
+    rules = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+    return tuple((name, _value_key(value)) for name, value in params.items() if name not in rules)
+
+
+def _value_key(value: Any) -> Any:
+    if isinstance(value, _JAXPRS):
+        return _jaxpr_key(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_value_key, value))
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return array.dtype, array.shape, array.tobytes()
+    return value
+
+
+def _jaxpr_key(closed: Any) -> Any:
+    jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            return _value_key(np.asarray(atom.val))
+        return numbers.setdefault(atom, len(numbers)), atom.aval
+
+    return (
+        _value_key(list(getattr(closed, "consts", ()))),
+        tuple(map(name, [*jaxpr.constvars, *jaxpr.invars])),
+        tuple(
+            (e.primitive, _params_key(e.params), tuple(map(name, [*e.invars, *e.outvars])))
+            for e in jaxpr.eqns
+        ),
+        tuple(map(name, jaxpr.outvars)),
+    )

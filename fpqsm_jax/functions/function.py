@@ -1,0 +1,156 @@
+"""A user's callable, checked and turned into a function of the flat vector."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import Array, PyTree, for_jax, is_traced, like, namespace, to_numpy
+from .._core.layout import Layout, flatten_point
+from .._core.node import Node, walk
+from .bound import Bound, Callback, Native, Traced
+from .code import trace
+
+Returns = Literal["scalar", "vector", "point", "schedule"]
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+class Function(Node):
+    """`returns` says what is due: a number, numbers, something shaped like x, or a number for a step."""
+
+    callable: Any
+    name: str
+    returns: Returns
+    static = ("name", "returns")
+
+    def __init__(self, name: str, function: Any, returns: Returns) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function, got {function!r:.80}. Pass something like `lambda x: ...`."
+            )
+        # Partial keeps a plain function out of the leaves, and lets users put arrays into them.
+        wrapped = function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
+        self._store(callable=wrapped, name=name, returns=returns)
+
+    def __call__(self, x: PyTree) -> Any:
+        return self.callable(x)
+
+    def _flat(self, layout: Layout, x: Array, model: Array | None = None) -> Array:
+        """The checked result at the flat `x`, in the dtype and library of `model`."""
+        model = x if model is None else model
+        result = self.callable(x if self.returns == "schedule" else layout.unravel(x))
+        if self.returns == "point" and len(layout.shapes) > 1:
+            leaves = jax.tree.leaves(result)
+        elif isinstance(result, list | tuple) and result and all(np.shape(r) == () for r in result):
+            leaves = [namespace(model).stack([like(r, model) for r in result])]
+        else:
+            leaves = jax.tree.leaves(result)
+        if not leaves or not all(hasattr(v, "shape") or isinstance(v, int | float) for v in leaves):
+            raise TypeError(
+                f"{self.name} must return numbers, got {result!r:.80}. Check its return statement."
+            )
+        if any("complex" in str(getattr(leaf, "dtype", "")) for leaf in leaves):
+            raise TypeError(f"{self.name} must return real numbers, got complex ones. Return the real part.")
+        leaves = [like(leaf, model) for leaf in leaves]
+        shapes, flat = tuple(tuple(leaf.shape) for leaf in leaves), layout.ravel(leaves)
+        if self.returns == "point" and shapes != layout.shapes:
+            raise ValueError(f"{self.name} must return the shape of x, {layout.shapes}, got {shapes}.")
+        if self.returns in ("point", "vector"):
+            return flat
+        if flat.shape != (1,):
+            raise ValueError(
+                f"{self.name} must return a scalar, got shape {shapes[0]}. "
+                "Sum it, or use WorstRatio for several ratios."
+            )
+        return flat[0]
+
+    def traced(self, layout: Layout, dtype: Any) -> Traced:
+        """Traced once for each object, as `jax.jit` would; a new object sees new closed-over values."""
+        cache = self.__dict__.setdefault("_traces", {})
+        key = (layout, dtype, jax.config.read("jax_enable_x64"))
+        if key in cache:
+            return cache[key]
+        shape = ((), jnp.int32) if self.returns == "schedule" else ((layout.size,), dtype)
+        try:
+            flat = lambda x: self._flat(layout, x, x if self.returns != "schedule" else jnp.zeros((), dtype))
+            code, arrays, result = trace(flat, jax.ShapeDtypeStruct(*shape))
+        except Exception as error:
+            raise self._explained(error, layout) from error
+        function = Traced(tuple(arrays), code, result)
+        if not is_traced(arrays):
+            with jax.ensure_compile_time_eval():
+                if function.holds_nan():
+                    raise ValueError(
+                        f"{self.name} closes over an array that holds NaN. Fill or drop those entries."
+                    )
+            cache[key] = function
+        return function
+
+    def _explained(self, error: Exception, layout: Layout) -> Exception:
+        text = str(error).partition("\n")[0]
+        if text.startswith(self.name):
+            return type(error)(text)
+        if isinstance(error, _UNTRACEABLE) or "Tracer" in text or "JAX arrays are immutable" in text:
+            return UntraceableError(
+                f"{self.name} cannot be traced by JAX ({text}). Write it with jax.numpy, or call "
+                "solve(..., compiled=False); a black-box objective then needs Quasiconvex(function, subgradient)."
+            )
+        shapes = layout.shapes[0] if len(layout.shapes) == 1 else layout.shapes
+        return ValueError(
+            f"{self.name} failed on an x of shape {shapes} with {type(error).__name__}: {text} "
+            "Check that x0 has the shape that the function expects."
+        )
+
+    def bind(self, layout: Layout, x: Array) -> Bound:
+        if namespace(x) is jnp:
+            return self.traced(layout, x.dtype)
+        dtype = jax.dtypes.canonicalize_dtype(to_numpy(x).dtype)
+        function = functools.partial(self._flat, layout, model=x)
+        with np.errstate(all="ignore"):
+            shape = () if self.returns == "schedule" else tuple(function(x).shape)
+        return Native(function, lambda: self.traced(layout, dtype), shape)
+
+    def traced_or_called_back(self, layout: Layout, x: Array, dtype: Any) -> Bound:
+        try:
+            return self.traced(layout, dtype)
+        except (TypeError, ValueError):
+            native = self.bind(layout, x if namespace(x) is not jnp else np.asarray(x))
+            call = lambda y: to_numpy(
+                native(like(np.array(y), x) if namespace(x) is not jnp else np.array(y))
+            )
+            return Callback(lambda y: call(y).astype(dtype), native.shape)  # type: ignore[attr-defined]
+
+
+class UntraceableError(TypeError):
+    """A function that JAX cannot trace reached compiled code."""
+
+
+def has_functions(tree: PyTree) -> bool:
+    return any(isinstance(node, Function) for node in walk(tree))
+
+
+def bind_functions(tree: PyTree, bind: Callable[[Function], Bound]) -> PyTree:
+    if not has_functions(tree):
+        return tree
+    is_function = lambda node: isinstance(node, Function)
+    return jax.tree.map(lambda node: bind(node) if is_function(node) else node, tree, is_leaf=is_function)
+
+
+def trace_functions(tree: PyTree, layout: Layout, dtype: Any) -> PyTree:
+    """`tree` with each function traced, ready to be an argument of `jax.jit`."""
+    return bind_functions(tree, lambda function: function.traced(layout, dtype))
+
+
+def bind_at(node: Any, x: PyTree) -> tuple[Layout, Any, Array]:
+    """The layout of `x`, a set, objective or problem bound to it, and `x` flattened."""
+    layout, flat = flatten_point("x", x)
+    if namespace(flat) is not jnp and is_traced(node):  # no other library can carry tracers
+        flat = jnp.asarray(for_jax(flat))
+    return (
+        layout,
+        bind_functions(node, lambda function: function.bind(layout, flat))._bind(layout, flat),
+        flat,
+    )

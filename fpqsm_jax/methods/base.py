@@ -1,0 +1,144 @@
+"""What every method provides."""
+
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._core.arrays import Array, PyTree, epsilon, for_jax, is_traced, like, namespace
+from .._core.checks import Checked
+from .._core.layout import Layout, flatten_point
+from .._core.node import Node
+from ..functions import bind_functions, trace_functions
+from ..problem import Problem
+from ..solution import Best, Cause, Multipliers, Status
+
+RUNNING = -1
+"""The status of a state that has not ended."""
+
+
+class State(Node):
+    """Where a run stands. Pass it to `solve` as x0 to go on."""
+
+    point: Array
+    steps: Array
+    inner: Any  # the method's own
+    layout: Layout
+    static = ("layout",)
+
+    @property
+    def x(self) -> PyTree:
+        return self.layout.unravel(self.point)
+
+
+class Report(NamedTuple):
+    """A method's account of a state, on the flat vector."""
+
+    status: Array
+    cause: Array
+    gap: Array
+    best: Best | None = None  # None if the point itself is the best
+    multipliers: Multipliers | None = None
+    conflict: Array = None
+
+
+def default_tol(x: Array) -> float:
+    return 1e-8 if epsilon(x) < 1e-10 else 1e-4
+
+
+class Method(Checked):
+    """A way to step. It knows nothing of loops, batches or derivatives.
+
+    Methods with an underscore take what `_prepare` returns, and the flat vector.
+    """
+
+    inner: ClassVar[type]  # of its states
+    fixed_budget: ClassVar[bool] = (
+        False  # takes exactly `max_steps` steps, and is differentiated through them
+    )
+    native: ClassVar[bool] = False  # runs on any array library
+
+    def init(self, problem: Problem, x0: PyTree) -> State:
+        """The state at `x0`, for stepping by hand."""
+        layout, x = flatten_point("x0", x0)
+        return self._by_hand(_init, problem, layout, x, x)
+
+    def step(self, problem: Problem, state: State) -> State:
+        """One step."""
+        return self._by_hand(_step, problem, state.layout, state.point, state)
+
+    def _by_hand(self, action: Any, problem: Problem, layout: Layout, x: Array, argument: Any) -> State:
+        if self.native and namespace(x) is not jnp and not is_traced((self, problem)):
+            return action(*bind_functions((self, problem), lambda f: f.bind(layout, x)), layout, argument)
+        method, problem = trace_functions((self, problem), layout, working_dtype(x))
+        method, problem, argument = jax.tree.map(for_jax, (method, problem, argument))
+        return _compiled(action)(method, problem, layout, argument)
+
+    def _default_steps(self, size: int) -> int:
+        raise NotImplementedError
+
+    def _prepare(self, problem: Problem, x: Array) -> Any:
+        """Work on the bound problem that all steps share. Raises if the problem is beyond the method."""
+        return problem
+
+    def _init(self, work: Any, x: Array, tol: Array, warm: Any) -> tuple[Array, Any]:
+        """The first point and inner state. `warm` is the inner state of an earlier solve, or None."""
+        raise NotImplementedError
+
+    def _step(self, work: Any, state: State, tol: Array) -> tuple[Array, Any]:
+        raise NotImplementedError
+
+    def _running(self, state: State) -> Array:
+        return state.inner.status == RUNNING
+
+    def _report(self, work: Any, state: State, tol: Array) -> Report:
+        raise NotImplementedError
+
+    def _start(self, work: Any, layout: Layout, x: Array, tol: Array, warm: Any = None) -> State:
+        point, inner = self._init(work, x, tol, warm)
+        return State(point, namespace(x).zeros((), dtype=namespace(x).int32), inner, layout)
+
+    def _advance(self, work: Any, state: State, tol: Array) -> State:
+        point, inner = self._step(work, state, tol)
+        return State(point, state.steps + 1, inner, state.layout)
+
+    def _until(self, work: Any, state: State, tol: Array, stop: Array | int) -> State:
+        """Step until the method ends or has taken `stop` steps."""
+        going = lambda state: self._running(state) & (state.steps < stop)
+        return jax.lax.while_loop(going, lambda state: self._advance(work, state, tol), state)
+
+
+def first_verdict(inner: Any, *verdicts: tuple[Array, Status, Cause]) -> tuple[Array, Array]:
+    """The status and cause of the first verdict that holds, or else those of `inner`."""
+    status, cause = inner.status, inner.cause
+    for holds, verdict, detail in reversed(verdicts):
+        status, cause = jnp.where(holds, int(verdict), status), jnp.where(holds, int(detail), cause)
+    return status, cause
+
+
+def working_dtype(x: Array) -> Any:
+    """The dtype of `x` if JAX's precision setting allows it, and at least float32."""
+    return jax.dtypes.canonicalize_dtype(jnp.promote_types(for_jax(x).dtype, jnp.float32))
+
+
+def prepare(method: Method, problem: Problem, layout: Layout, x: Array) -> tuple[Problem, Any]:
+    bound = problem._bind(layout, x)
+    return bound, method._prepare(bound, x)
+
+
+def _init(method: Method, problem: Problem, layout: Layout, x: Array) -> State:
+    return method._start(prepare(method, problem, layout, x)[1], layout, x, like(default_tol(x), x))
+
+
+def _step(method: Method, problem: Problem, layout: Layout, state: State) -> State:
+    x = state.point
+    stepped = method._advance(prepare(method, problem, layout, x)[1], state, like(default_tol(x), x))
+    if method.fixed_budget:
+        return stepped
+    return jax.tree.map(functools.partial(jnp.where, method._running(state)), stepped, state)
+
+
+@functools.cache
+def _compiled(action: Any) -> Any:
+    return jax.jit(jax.default_matmul_precision("highest")(action), static_argnums=2)

@@ -1,0 +1,91 @@
+"""Algorithm 1 of Hishinuma and Iiduka, "Fixed Point Quasiconvex Subgradient Method"."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.arrays import Array, like, namespace, select
+from .._core.checks import FRACTION
+from ..problem import Problem
+from ..solution import Best, Cause, Status
+from ..steps import Rule, as_rule
+from .base import Method, Report, State
+
+
+class Record(NamedTuple):
+    best: Best
+    bending: Array
+    status: Array  # MAX_STEPS, until a schedule leaves its range or a projection fails
+
+
+class SubgradientMethod(Method):
+    """A method that takes exactly `max_steps` steps along unit quasi-subgradients."""
+
+    step_size: Rule
+    inner = Record
+    fixed_budget = True
+
+    def _default_steps(self, size: int) -> int:
+        return 10_000
+
+    def _running(self, state: State) -> Array:
+        return state.steps >= 0
+
+    def _init(self, work: Problem, x: Array, tol: Array, warm: Any) -> tuple[Array, Record]:
+        xp, x = namespace(x), work._project(x)
+        first = candidate(work, x, xp.zeros((), dtype=xp.int32), tol)
+        return x, Record(first, work.objective._bending(x), _code(x, Status.MAX_STEPS))
+
+    def _report(self, work: Problem, state: State, tol: Array) -> Report:
+        xp, x = namespace(state.point), state.point
+        broken = ~xp.all(xp.isfinite(x)) | xp.isnan(work._value(x))
+        status = xp.where(
+            broken & (state.inner.status == _code(x, Status.MAX_STEPS)),
+            _code(x, Status.NUMERICAL_ERROR),
+            state.inner.status,
+        )
+        return Report(status, _code(x, Cause.NONE), like(np.nan, x), state.inner.best)
+
+
+def _code(x: Array, value: int) -> Array:
+    return namespace(x).full_like(x[0], int(value), dtype=namespace(x).int32)
+
+
+def candidate(problem: Problem, x: Array, step: Array, tol: Array) -> Best:
+    """`x`, a point of the domain, as a contender for the best iterate."""
+    xp = namespace(x)
+    violation, value = problem._violation(x, in_domain=True), problem._value(x)
+    feasible = (violation * violation <= tol * tol * xp.mean(x * x)) & xp.isfinite(value)
+    return Best(x, value, violation, step, feasible)
+
+
+def better(problem: Problem, old: Best, new: Best) -> Best:
+    improves = new.feasible & (~old.feasible | (problem._sign * new.value < problem._sign * old.value))
+    return select(improves | (~old.feasible & (new.violation <= old.violation)), new, old)
+
+
+class FPQSM(SubgradientMethod):
+    """x ← P_D(α·x + (1 − α)·T(x − v·g)), with g a unit quasi-subgradient at x.
+
+    `step_size` is v_k and `averaging` is α_k. Each is a number, a rule or an optax schedule.
+    The solution's `x` is the last iterate, and its status is never `OPTIMAL`: nothing measures that.
+    """
+
+    averaging: Rule
+    native = True
+
+    def __init__(self, step_size: Any, averaging: Any = 0.5) -> None:
+        self._store(
+            step_size=as_rule("FPQSM: step_size", step_size),
+            averaging=as_rule("FPQSM: averaging", averaging, FRACTION),
+        )
+
+    def _step(self, work: Problem, state: State, tol: Array) -> tuple[Array, Record]:
+        k, x, record = state.steps + 1, state.point, state.inner
+        v, alpha = self.step_size._at(k, x), self.averaging._at(k, x)
+        g = work._unit_direction(x, record.bending)
+        x = work._project(alpha * x + (1 - alpha) * work._mapping(x - v * g))
+        status = namespace(x).where(
+            (v >= 0) & (alpha >= 0) & (alpha <= 1), record.status, _code(x, Status.INVALID_INPUT)
+        )
+        return x, Record(better(work, record.best, candidate(work, x, k, tol)), record.bending, status)

@@ -1,0 +1,132 @@
+"""One predictor-corrector step, and how far to take it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._core.arrays import Array, divide
+from .frame import Frame, Ratios, filled, split
+from .system import System
+
+_HALVINGS = 40
+
+
+class Iterate(NamedTuple):
+    z: Array
+    slack: Array
+    dual: Array
+
+
+class Weights(NamedTuple):
+    """A multiplier's step is inverse·(wanted change in slack·dual) + d·(residual + change in constraint)."""
+
+    inequality: Array
+    inverse: Array
+    d: Array
+
+
+def _longest(values: Array, steps: Array, counted: Array) -> Array:
+    """1 / the longest step that keeps the counted values positive."""
+    return jnp.max(jnp.where(counted, -steps / jnp.where(counted, values, 1), 0), initial=0)
+
+
+def predict_and_correct(
+    frame: Frame, system: System, at: Iterate, weights: Weights, least_gap: Array
+) -> tuple[Iterate, Array, Array, Array]:
+    """Mehrotra's direction, the primal and dual step lengths, and how much the predictor still hopes to gain."""
+    counted, residual = weights.inequality, frame.values + at.slack
+    products = jnp.where(counted, at.slack * at.dual, 0)
+    gap, count = jnp.sum(products), jnp.maximum(jnp.sum(counted, dtype=products.dtype), 1)
+
+    def towards(wanted: Array) -> Iterate:
+        shift = weights.inverse * (wanted - products) + weights.d * residual
+        dz = system.solve(-frame.gradient - frame.transpose_times(at.dual + shift))
+        change = frame.times(dz)
+        return Iterate(dz, jnp.where(counted, -residual - change, 0), shift + weights.d * change)
+
+    def lengths(step: Iterate, share: Array | float) -> tuple[Array, Array]:
+        return tuple(share / jnp.maximum(_longest(v, s, counted), share) for v, s in zip(at[1:], step[1:]))
+
+    predictor = towards(jnp.zeros_like(products))
+    primal, dual = lengths(predictor, 1.0)
+    reached = jnp.sum(
+        jnp.where(counted, (at.slack + primal * predictor.slack) * (at.dual + dual * predictor.dual), 0)
+    )
+    shrink = jnp.clip(divide(reached, gap), 0, 1)
+    target = jnp.maximum(shrink**3 * gap, jnp.minimum(least_gap, gap))
+    # After a short predictor its second-order term is mostly noise.
+    trust = jnp.minimum(1, 10 * jnp.minimum(primal, dual))
+    step = towards(jnp.where(counted, target / count - trust * predictor.slack * predictor.dual, 0))
+    primal, dual = lengths(step, 1 - jnp.clip(shrink, 1e-3, 1e-2 * 2))
+    wrong_way = jnp.sum(jnp.where(counted, jnp.maximum(-at.dual - predictor.dual, 0) * at.slack, 0))
+    return step, primal, dual, jnp.stack([wrong_way, system.bend(predictor.z)])
+
+
+def _moved(frame: Frame, z: Array, dz: Array, length: Array) -> tuple[Array, Array]:
+    """The point `length` along the chart's straight line, and the factor by which the chart shrinks."""
+    model, shrink = frame.model, 1 - length * (frame.chart @ dz)
+    moved = jnp.clip(z + length / shrink * dz, model.lower, model.upper)
+    return moved.at[-1].set(z[-1] + length * dz[-1]) if model.has_level else moved, shrink
+
+
+def line_search(
+    frame: Frame, ratios: Ratios, at: Iterate, step: Iterate, longest: Array, credit: Array, optimising: Array
+) -> tuple[Array, Array]:
+    """Halve the step until the functions are defined and the Lagrangian stays near its linear model.
+
+    It may bend away by `credit` for each unit of step, so a linear problem takes every step whole.
+    Returns the length, and how each denominator grows.
+    """
+    model, curves = frame.model, frame.model.level.shape[0]
+    weights = split(model, jnp.maximum(at.dual, at.dual + longest * step.dual))
+    values, slope = split(model, frame.values), frame.slopes @ step.z
+    noise = 64 * model.eps * (jnp.abs(ratios.value) + ratios.terms @ jnp.abs(at.z))
+    noise += (
+        64
+        * model.eps
+        * weights.curved
+        @ (jnp.abs(frame.slopes[:curves]) @ jnp.abs(at.z) + jnp.abs(values.curved))
+    )
+
+    def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        length = carry[0] / 2
+        z, shrink = _moved(frame, at.z, step.z, length)
+        tops, bottoms = model.parts(z)
+        usable = jnp.all(jnp.isfinite(tops) & jnp.isfinite(bottoms) & (bottoms > 0))
+        bottoms = jnp.where(ratios.wrong_sign | ~optimising, ratios.bottoms, bottoms)
+        if model.has_level:
+            actual = (tops - frame.level * bottoms) / ratios.bottoms
+            linear = shrink * values.ratios + length * (slope[curves:] + step.z[-1])
+            excess = weights.ratios @ (shrink * actual - linear)
+        else:
+            excess = tops[0] / bottoms[0] - ratios.value - length * (frame.gradient @ step.z)
+        excess = jnp.where(optimising, jnp.where(usable, excess, jnp.inf), 0)
+        curved = jnp.where(jnp.isfinite(model.level), model.curved(z) - model.level, 0)
+        excess += weights.curved @ (shrink * (curved - values.curved) - length * slope[:curves])
+        return (
+            length,
+            bottoms / ratios.bottoms,
+            (excess <= length * credit + noise) & jnp.isfinite(excess),
+            carry[3] + 1,
+        )
+
+    unsettled = lambda carry: ~carry[2] & (carry[3] < _HALVINGS)
+    hopeless = ~jnp.isfinite(longest + credit)
+    start = (
+        2 * longest,
+        jnp.ones_like(ratios.bottoms),
+        jnp.asarray(False),
+        jnp.where(hopeless, _HALVINGS, 0),
+    )
+    length, growth, accepted, _ = jax.lax.while_loop(unsettled, trial, start)
+    return jnp.where(accepted, length, 0), jnp.where(accepted, growth, 1)
+
+
+def take(frame: Frame, at: Iterate, step: Iterate, primal: Array, dual: Array, growth: Array) -> Iterate:
+    """The new iterate, with slacks and multipliers carried into the chart at the new point."""
+    model = frame.model
+    z, shrink = _moved(frame, at.z, step.z, primal)
+    factor = shrink * (1 + filled(model, z.dtype, ratios=growth - 1) if model.has_level else 1)
+    slack = ((at.slack + primal * step.slack) / factor).at[-1].set(1)
+    return Iterate(z, slack, (at.dual + dual * step.dual) * factor)

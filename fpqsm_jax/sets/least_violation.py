@@ -1,0 +1,92 @@
+"""The best compromise between sets that may conflict."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._core import matrix as matrices
+from .._core.arrays import Array, dot, epsilon, largest, like, namespace, norm, positive_part
+from .._core.layout import Layout
+from .base import Projection, Set
+from .combinators import Average
+from .convert import as_projection
+from .pieces import Bounds, Extent, Opaque, Piece, Rows
+from .polyhedron import Polyhedron
+
+
+class LeastViolation(Set):
+    """The points of `within` that minimise ½·Σ wᵢ·dist(x, setᵢ)²: equation (1) of the paper.
+
+    A `Polyhedron` counts as its 2m half-spaces, which share its weight. The mapping is
+    P_within ∘ Σ wᵢ·Pᵢ, made firm.
+    """
+
+    members: Average
+    within: Set | None
+    _anchor: Array  # one minimiser, once the default method has found it
+
+    def __init__(self, sets: Sequence[Set], weights: Any = None, within: Set | None = None) -> None:
+        members = Average("LeastViolation", sets if isinstance(sets, list | tuple) else [sets], weights)
+        within = None if within is None else as_projection("LeastViolation: within", within)
+        self._store(members=members, within=within, _anchor=None)
+
+    def _bind(self, layout: Layout, x: Array) -> "LeastViolation":
+        within = self.within and self.within._bind(layout, x)
+        anchor = None if self._anchor is None else like(self._anchor, x)
+        return self._replace(members=self.members._bind(layout, x), within=within, _anchor=anchor)
+
+    def _image(self, x: Array) -> Array:
+        image = self.members._apply(x)
+        return self.within._apply(image) if self.within else image
+
+    def _apply(self, x: Array) -> Array:
+        return (x + self._image(x)) / 2
+
+    def _violation(self, x: Array) -> Array:
+        return norm(x - self._image(x))
+
+    def _has_penalty(self) -> bool:
+        return all(isinstance(member, Projection | Polyhedron) for member in self.members.sets)
+
+    def _penalty(self, x: Array) -> Array:
+        """The function that the set minimises."""
+        total = 0.0
+        for share, member in zip(self.members._shares(), self.members.sets):
+            if isinstance(member, Polyhedron):
+                total += share * sum(dot(positive_part(gap) ** 2, member._weights) for gap in member._gaps(x))
+            else:
+                total += share * namespace(x).sum((x - member._apply(x)) ** 2)
+        return total / 2
+
+    def _pieces(self, x: Array) -> tuple[Piece, ...]:
+        """All minimisers share each offset x − Pᵢ(x), so they are the members, each moved by its own."""
+        if self._anchor is None:
+            return (Opaque(self._apply),)
+        moved = [piece for member in self.members.sets for piece in _moved(member, self._anchor)]
+        return (*moved, *(self.within._pieces(x) if self.within else ()))
+
+
+def _moved(member: Set, anchor: Array) -> list[Piece]:
+    pieces, result = member._pieces(anchor), list[Piece]()
+    noise = epsilon(anchor) ** 0.6
+    if len(pieces) == 1 and isinstance(pieces[0], Rows | Bounds) and not hasattr(member, "rhs"):
+        # Half-space by half-space: a violated one holds its row at the anchor's value.
+        piece = pieces[0]
+        y = matrices.times(piece.matrix, anchor) if isinstance(piece, Rows) else anchor
+        violated = jnp.maximum(piece.lower - y, y - piece.upper) > noise * jnp.abs(y)
+        lower, upper = jnp.minimum(piece.lower, y), jnp.maximum(piece.upper, y)
+        return [piece._replace(lower=jnp.where(violated, y, lower), upper=jnp.where(violated, y, upper))]
+    offset = anchor - member._apply(anchor)
+    # A member that is missed is touched only on the plane normal to its offset.
+    touch = jnp.where(norm(offset) > noise * largest(jnp.abs(anchor)), offset, 0)[None]
+    result.append(Rows(touch, dot(touch, anchor), dot(touch, anchor)))
+    for piece in pieces:
+        if isinstance(piece, Bounds | Extent):
+            result.append(piece._replace(lower=piece.lower + offset, upper=piece.upper + offset))
+        elif isinstance(piece, Rows):
+            shift = matrices.times(piece.matrix, offset)
+            result.append(piece._replace(lower=piece.lower + shift, upper=piece.upper + shift))
+        else:
+            return [result[0], Opaque(lambda y: member._apply(y - offset) + offset)]
+    return result

@@ -1,0 +1,53 @@
+"""The structure that a set can declare, for methods that use more than its mapping."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from .._core.arrays import Array
+from .._core.matrix import Matrix
+
+
+class Bounds(NamedTuple):
+    """lower ≤ x ≤ upper."""
+
+    lower: Array
+    upper: Array
+
+
+class Extent(NamedTuple):
+    """Bounds that the other pieces imply. They give scales and signs, and fix x where they meet."""
+
+    lower: Array
+    upper: Array
+
+
+class Rows(NamedTuple):
+    """lower ≤ matrix·x ≤ upper."""
+
+    matrix: Matrix
+    lower: Array
+    upper: Array
+
+
+class Curved(NamedTuple):
+    """function(x) ≤ level, for a convex function with `level`'s shape."""
+
+    function: Callable[[Array], Array]
+    level: Array
+    newton: bool = True  # False where optima usually lie on a kink, so Newton steps are no use
+
+
+class AbsoluteSum(NamedTuple):
+    """Σ|x − center| ≤ radius."""
+
+    center: Array
+    radius: Array
+
+
+class Opaque(NamedTuple):
+    """mapping(x) = x, for a nonexpansive mapping."""
+
+    mapping: Callable[[Array], Array]
+
+
+Piece: TypeAlias = Bounds | Extent | Rows | Curved | AbsoluteSum | Opaque

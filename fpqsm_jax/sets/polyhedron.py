@@ -1,0 +1,104 @@
+"""Two-sided linear inequalities."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import matrix as matrices
+from .._core.arrays import Array, divide, largest, like, namespace, positive_part, root
+from .._core.checks import FINITE, LOWER_BOUND, UPPER_BOUND, real
+from .._core.lanes import least_over_lanes
+from .._core.layout import Layout
+from .base import Set
+from .pieces import Piece, Rows
+
+_SCREEN_FROM = 48  # with fewer rows, choosing costs more than it saves
+
+
+class Polyhedron(Set):
+    """lower ≤ matrix·x ≤ upper, as the mean of its 2m half-space projections.
+
+    The matrix is dense, SciPy sparse, BCOO or BCSR, with one column for each entry of x.
+    """
+
+    matrix: matrices.Matrix
+    lower: Array
+    upper: Array
+    _lengths: Array  # of the rows, with 1 for a zero row
+    _weights: Array  # 1 / (2m·length²)
+    limits = {"matrix": FINITE, "lower": LOWER_BOUND, "upper": UPPER_BOUND}
+
+    def __init__(self, matrix: Any, lower: Any = -np.inf, upper: Any = np.inf) -> None:
+        matrix = matrices.as_matrix("Polyhedron: matrix", matrix)
+        lower, upper = (
+            per_row("Polyhedron: lower", lower, matrix),
+            per_row("Polyhedron: upper", upper, matrix),
+        )
+        self._store(matrix=matrix, lower=lower, upper=upper, _lengths=None, _weights=None)
+
+    def _bind(self, layout: Layout, x: Array) -> "Polyhedron":
+        xp, rows = namespace(x), self.matrix.shape[0]
+        matrix = bind_matrix("Polyhedron: matrix", self.matrix, x)
+        squares = matrices.row_sums(matrices.entrywise(lambda a: a * a, matrix))
+        return self._replace(
+            matrix=matrix,
+            lower=xp.broadcast_to(like(self.lower, x), (rows,)),
+            upper=xp.broadcast_to(like(self.upper, x), (rows,)),
+            _lengths=xp.where(squares > 0, root(squares), like(1, x)),
+            _weights=divide(like(1, x), 2 * rows * squares),
+        )
+
+    def _gaps(self, x: Array) -> tuple[Array, Array]:
+        """How far each row is below its lower and above its upper limit."""
+        y = matrices.times(self.matrix, x)
+        return self.lower - y, y - self.upper
+
+    def _apply(self, x: Array) -> Array:
+        below, above = self._gaps(x)
+        # Not a clip: when lower > upper both half-spaces pull.
+        return x + matrices.transpose_times(
+            self.matrix, (positive_part(below) - positive_part(above)) * self._weights
+        )
+
+    def _leap(self, x: Array) -> tuple[Array, float]:
+        """The projection onto the sum of the violated half-spaces, which undoes the mean's factor of 2m."""
+        below, above = map(positive_part, self._gaps(x))
+        move = matrices.transpose_times(self.matrix, (below - above) * self._weights)
+        return move * divide((below**2 + above**2) @ self._weights, move @ move), 1.0
+
+    def _violation(self, x: Array) -> Array:
+        return largest(namespace(x).maximum(*self._gaps(x)) / self._lengths)
+
+    def _pieces(self, x: Array) -> tuple[Piece, ...]:
+        return (Rows(self.matrix, self.lower, self.upper),)
+
+    def _near(self, x: Array) -> tuple["Polyhedron", Array] | None:
+        rows = self.matrix.shape[0]
+        if rows < _SCREEN_FROM or isinstance(self.matrix, matrices.Sparse):
+            return None
+        kept = 8 * -(-rows // 64)
+        room = -jnp.maximum(*self._gaps(x)) / self._lengths
+        # One choice for the whole batch keeps the products matrix-matrix.
+        shared = least_over_lanes(jnp.where(jnp.isnan(room), jnp.inf, room))
+        nearest = jnp.sort(jax.lax.top_k(-shared.astype(jnp.float32), kept)[1])
+        return jax.tree.map(lambda leaf: leaf[nearest], self), jnp.min(room.at[nearest].set(jnp.inf))
+
+
+def per_row(name: str, value: Any, matrix: matrices.Matrix) -> Array:
+    array, rows = real(name, value, 1), matrix.shape[0]
+    if tuple(array.shape) not in ((), (1,), (rows,)):
+        raise ValueError(
+            f"{name} has {array.shape[0]} entries, but the matrix has {rows} rows. Give one number, or one a row."
+        )
+    return array
+
+
+def bind_matrix(name: str, matrix: matrices.Matrix, x: Array) -> matrices.Matrix:
+    if matrix.shape[1] != x.shape[0]:
+        raise ValueError(
+            f"{name} has shape {tuple(matrix.shape)}, but x has {x.shape[0]} entries. "
+            "Give one column for each entry of x."
+        )
+    return matrices.matrix_like(matrix, x)

@@ -1,0 +1,158 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._core.arrays import Array, PyTree, is_traced, to_numpy
+from ._core.node import Node
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares equal to these."""
+
+    OPTIMAL = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NOT_QUASICONVEX = 5
+    NUMERICAL_ERROR = 6
+    INVALID_INPUT = 7
+
+
+class Cause(enum.IntEnum):
+    """The detail behind a status, which picks the message."""
+
+    NONE = 0
+    DENOMINATOR = 1
+    NUMERATOR = 2
+    SHAPE = 3
+    UNDEFINED = 4
+    TIME_LIMIT = 5
+    INTERRUPTED = 6
+    FLAT = 7
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "Feasibility and optimality were both measured within tol.",
+    Status.MAX_STEPS: "The step budget ended with optimality not shown. Pass solution.state as x0 to go on.",
+    Status.STALLED: "Progress stopped before optimality could be shown within tol. "
+    "Check `gap` and `violation`, and loosen tol or use float64.",
+    Status.INFEASIBLE: "No point satisfies {conflict}. "
+    "Relax one, or wrap them in LeastViolation for the best compromise.",
+    Status.UNBOUNDED: "The objective improves without limit over the feasible set. Add the missing bound.",
+    Status.NUMERICAL_ERROR: "A function gave NaN or infinity. Check it at `x`, and keep iterates where it is "
+    "defined with `domain`.",
+    Status.INVALID_INPUT: "A traced input was NaN or out of range. Build the same problem outside jit and vmap "
+    "to have it named.",
+}
+_CAUSES = {
+    Cause.DENOMINATOR: "The denominator is not positive throughout the feasible set. Add a constraint that "
+    "keeps it positive; if it is negative throughout, negate both parts of the ratio.",
+    Cause.NUMERATOR: "The numerator has the wrong sign throughout the feasible set for a denominator that bends "
+    "this way, so the ratio need not be quasiconvex. `x` has the best numerator. Shift the numerator, or use "
+    "Quasiconvex if you know that the ratio is.",
+    Cause.SHAPE: "The objective's level sets are not convex, so `x` may be only a local optimum. Check "
+    "`maximize` and the curvature; Cobb-Douglas exponents must sum to at most 1.",
+    Cause.UNDEFINED: "No feasible point was found where the objective is finite. Start where it is, or keep "
+    "iterates there with `domain`.",
+    Cause.TIME_LIMIT: "The time limit ended the run. Pass solution.state as x0 to go on.",
+    Cause.INTERRUPTED: "The run was interrupted. Pass solution.state as x0 to go on.",
+    Cause.FLAT: "The objective is flat around `x`, which proves nothing for a quasiconvex function. "
+    "Start elsewhere, or give Quasiconvex a subgradient.",
+}
+
+
+class Best(NamedTuple):
+    """The best iterate that was feasible within `tol`; if `feasible` is false, the least violating one."""
+
+    x: PyTree
+    value: Array
+    violation: Array
+    step: Array
+    feasible: Array
+
+
+class History(NamedTuple):
+    """Every `history`-th iterate, along the axis after any batch axes."""
+
+    step: Array
+    x: PyTree
+    value: Array
+    violation: Array
+    residual: Array
+
+
+class Multipliers(NamedTuple):
+    """For each set, how fast the value improves as each of its limits is relaxed.
+
+    An entry is positive at an upper limit and negative at a lower one.
+    """
+
+    constraints: tuple[Array, ...]
+    domain: Array | None
+
+
+class Solution(Node):
+    """The result of `solve`. In a batch every field has the batch's leading axes."""
+
+    x: PyTree
+    value: Array
+    status: Array
+    violation: Array
+    residual: Array
+    gap: Array
+    steps: Array
+    best: Best
+    multipliers: Multipliers | None
+    history: History | None
+    state: Any
+    _cause: Array
+    _conflict: Array  # which sets take part in the proof of infeasibility
+    _names: tuple[str, ...]
+    static = ("_names",)
+
+    @property
+    def message(self) -> Any:
+        """What the status means and what to do next; for a batch, an array of strings."""
+        if is_traced(self.status):
+            return "The status is traced. Read the message outside jit and vmap."
+        status, cause, conflict = map(to_numpy, (self.status, self._cause, self._conflict))
+        messages = np.empty(status.shape, object)
+        for lane in np.ndindex(status.shape):
+            messages[lane] = _CAUSES.get(Cause(cause[lane])) or _MESSAGES[Status(status[lane])].format(
+                conflict=self._describe(conflict[lane])
+            )
+        return messages[()]
+
+    def _describe(self, conflict: np.ndarray) -> str:
+        names = [name for name, involved in zip(self._names, conflict) if involved] or list(self._names)
+        if self.multipliers is not None and conflict.ndim == np.ndim(self._conflict):
+            rows = dict(zip(self._names, self.multipliers.constraints))
+            names = [name + _rows_of(rows[name]) if "Polyhedron" in name else name for name in names]
+        return " and ".join(names) + (" together" if len(names) > 1 else "")
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.status, "shape"):
+            return f"Solution(status={self.status}, value={self.value})"
+        status = to_numpy(self.status)
+        if status.ndim:
+            counts = ", ".join(
+                f"{n} {Status(s).name}" for s, n in zip(*np.unique(status, return_counts=True))
+            )
+            return f"Solution for a batch of shape {status.shape}: {counts}"
+        value, violation, gap = (float(to_numpy(v)) for v in (self.value, self.violation, self.gap))
+        with np.printoptions(precision=5, threshold=8, edgeitems=3):
+            return (
+                f"{Status(status).name} after {int(self.steps):,} steps. {self.message}\n"
+                f"  value {value:.9g}, violation {violation:.1e}{f', gap {gap:.1e}' * bool(np.isfinite(gap))}\n"
+                f"  x {self.x}"
+            )
+
+
+def _rows_of(multipliers: Array) -> str:
+    rows = np.flatnonzero(np.nan_to_num(to_numpy(multipliers)))
+    listed = ", ".join(map(str, rows[:8])) + ", …" * (len(rows) > 8)
+    return f" in row{'s' * (len(rows) > 1)} {listed}" if len(rows) else ""

@@ -1,0 +1,132 @@
+"""`solve`: from the user's arguments to a job, and on to the loop that suits it."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._core.arrays import Array, PyTree, for_jax, is_traced, like
+from ._core.checks import FINITE, FRACTION, enforce, real, whole_number
+from ._core.layout import flatten_point
+from .derivatives import differentiable_search, lenient_minimiser
+from .driver import search
+from .driver.compromise import settled
+from .driver.run import Job
+from .driver.segments import Options, natively
+from .functions import bind_functions, trace_functions
+from .methods import Method, State
+from .methods.automatic import Plan, owner
+from .methods.base import default_tol, working_dtype
+from .problem import Problem
+from .solution import Solution
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree | Solution | State,
+    *,
+    method: Method | None = None,
+    max_steps: int | None = None,
+    tol: float | None = None,
+    history: int | bool = False,
+    progress: bool = False,
+    time_limit: float | None = None,
+    compiled: bool = True,
+) -> Solution:
+    """Solve one problem. It composes with `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Args:
+        problem: What to solve.
+        x0: A starting point, which gives x its shape and dtype and need not be feasible; an earlier
+            `Solution`, for a warm start; or an earlier `solution.state`, to go on with that run.
+        method: By default, one picked from the problem's structure.
+        max_steps: The most steps to take. `FPQSM` and `QSM` take exactly this many (10,000 by default).
+        tol: The relative accuracy of feasibility and optimality: 1e-8 in float64, 1e-4 in float32.
+        history: Keep every `history`-th iterate.
+        progress: Show a progress bar.
+        time_limit: Seconds, without compilation, after which the run returns what it has.
+        compiled: If false, functions need not be traceable, and results are arrays of `x0`'s library.
+    """
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(
+            f"method must be a method object, got {method!r:.80}. Pass one such as fp.FPQSM(0.1) or fp.Newton()."
+        )
+    options = checked_options(max_steps, history, progress, time_limit)
+    job = job_for(problem, x0, method, tol)
+    if not compiled and method is not None and method.native:
+        native = bind_functions(job, lambda function: function.bind(job.layout, job.x))
+        native = native._replace(tol=default_tol(job.x) if tol is None else job.tol)
+        return natively(native, search.budget_of(method, job.layout.size, options), options)
+    if compiled:
+        return solve_job(for_compiling(job), options)
+    dtype = working_dtype(job.x)
+    black_box = bind_functions(job, lambda function: function.traced_or_called_back(job.layout, job.x, dtype))
+    solution = solve_job(for_compiling(black_box), options)
+    return solution._replace(
+        x=jax.tree.map(lambda leaf: like(leaf, job.x), solution.x), value=like(solution.value, job.x)
+    )
+
+
+def checked_options(max_steps: Any, history: Any, progress: bool = False, time_limit: Any = None) -> Options:
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
+        raise ValueError(f"time_limit must be a positive number of seconds, got {time_limit!r}.")
+    budget = None if max_steps is None else min(whole_number("max_steps", max_steps, 0), 2**30)
+    return Options(budget, whole_number("history", history or 0, 0), bool(progress), time_limit)
+
+
+def job_for(problem: Problem, x0: Any, method: Method | None, tol: Any) -> Job:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a Problem, got {problem!r:.80}. Wrap an objective in fp.Problem(objective)."
+        )
+    resumed, warm = (
+        (x0, None) if isinstance(x0, State) else (None, getattr(getattr(x0, "state", None), "inner", None))
+    )
+    if resumed is not None:
+        layout, x = resumed.layout, resumed.point
+        _check_resumable(resumed, method)
+    else:
+        layout, x = flatten_point("x0", x0.x if isinstance(x0, Solution) else x0)
+        enforce("x0", x, FINITE)
+    if tol is not None:
+        tol = real("tol", tol, 0)
+        enforce("tol", tol, FRACTION)
+    return Job(method, problem, x, tol, resumed, warm if isinstance(x0, Solution) else None, layout)  # type: ignore[arg-type]
+
+
+def _check_resumable(state: State, method: Method | None) -> None:
+    if state.point.ndim != 1:
+        raise ValueError(
+            f"x0 is the state of a batch of shape {state.point.shape[:-1]}. Resume it under jax.vmap."
+        )
+    if not (owner(state) if method is None else isinstance(state.inner, method.inner)):
+        raise ValueError(
+            "x0 is the state of another method. Pass the same `method`, or pass the Solution for a warm start."
+        )
+
+
+def for_compiling(job: Job) -> Job:
+    """`job` with its functions traced and its arrays fit for `jax.jit`."""
+    dtype = working_dtype(job.x)
+    job = jax.tree.map(for_jax, trace_functions(job, job.layout, dtype))
+    x = job.x if job.x.dtype == dtype else job.x.astype(dtype)
+    return job._replace(x=x, tol=np.asarray(default_tol(x), dtype) if job.tol is None else job.tol)
+
+
+def solve_job(job: Job, options: Options) -> Solution:
+    traced = is_traced(job)
+    if traced and options.time_limit is not None:
+        raise ValueError(
+            "time_limit needs concrete input, and this call is under jit, vmap or grad. Use max_steps there."
+        )
+    if job.method is not None and job.method.fixed_budget:
+        return search.run_once(job, options, traced).solution
+    job = settled(job, _anchor)
+    first, second = search.planned(job) if job.method is None else Plan(job.method, None)
+    job = job._replace(method=first)
+    return differentiable_search(job, second, options) if traced else search.search(job, second, options)[0]
+
+
+def _anchor(job: Job) -> Array:
+    return lenient_minimiser(job._replace(method=search.planned(job).first))

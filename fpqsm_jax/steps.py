@@ -1,0 +1,101 @@
+"""Rules for the step size v_k and the averaging weight α_k. Steps count from k = 1."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._core.arrays import Array, for_jax, is_traced, like
+from ._core.checks import NONNEGATIVE, POSITIVE, Checked, enforce, real
+from .functions import Function
+
+
+class Rule(Checked):
+    def __call__(self, k: Any) -> Array:
+        """The value at step k ≥ 1."""
+        return self._at(k, jnp.zeros(()) if is_traced((self, k)) else np.zeros(()))
+
+    def _at(self, k: Array, x: Array) -> Array:
+        """The value at step k, in the library and dtype of `x`."""
+        raise NotImplementedError
+
+    def _along(self, ks: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The values at many steps."""
+        return self._at(ks, x)
+
+
+class Constant(Rule):
+    size: Array
+    limits = {"size": POSITIVE}
+
+    def _at(self, k: Array, x: Array) -> Array:
+        return like(self.size, x)
+
+
+class Diminishing(Rule):
+    size: Array
+    power: Array
+    limits = {"size": POSITIVE, "power": NONNEGATIVE}
+
+    def _at(self, k: Array, x: Array) -> Array:
+        return like(self.size, x) / like(k, x) ** like(self.power, x)
+
+
+class Schedule(Rule):
+    """An optax schedule, which counts from zero."""
+
+    function: Any
+
+    def _at(self, k: Array, x: Array) -> Array:
+        return like(self.function(k - 1 if isinstance(k, int | jax.Array) else np.int32(int(k) - 1)), x)
+
+    def _along(self, ks: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.array([self._at(k, x) for k in ks])
+
+
+class Choice(Rule):
+    """One of several rules, so that rules of different kinds can share a batch."""
+
+    rules: tuple[Rule, ...]
+    index: Array
+
+    def _at(self, k: Array, x: Array) -> Array:
+        return jnp.stack([rule._at(k, x) for rule in self.rules])[self.index]
+
+
+def constant(v: Any) -> Rule:
+    """v_k = v."""
+    size = real("constant: step size v", v, 0)
+    enforce("constant: step size v", size, POSITIVE)
+    return Constant(size)
+
+
+def diminishing(c: Any, power: Any = 1) -> Rule:
+    """v_k = c / k^power."""
+    size, power = real("diminishing: step size c", c, 0), real("diminishing: power", power, 0)
+    enforce("diminishing: step size c", size, POSITIVE)
+    enforce("diminishing: power", power, NONNEGATIVE)
+    return Diminishing(size, power)
+
+
+def as_rule(name: str, value: Rule | Callable[[Any], Any] | float, limit: Any = POSITIVE) -> Rule:
+    if isinstance(value, Constant | Diminishing):
+        enforce(name, value.size, limit)
+    if isinstance(value, Rule):
+        return value
+    if callable(value):
+        return Schedule(Function(name, value, "schedule"))
+    size = real(name, value, 0)
+    enforce(name, size, limit)
+    return Constant(size)
+
+
+def stack(rules: Sequence[Rule]) -> tuple[Rule, Any]:
+    """One rule with a lane for each of `rules`, and its `in_axes`."""
+    if all(isinstance(rule, Constant | Diminishing) for rule in rules):
+        xp = jnp if is_traced(rules) else np
+        sizes = xp.stack([for_jax(rule.size) for rule in rules])  # type: ignore[attr-defined]
+        return Diminishing(sizes, xp.stack([for_jax(getattr(rule, "power", 0.0)) for rule in rules])), 0
+    return Choice(tuple(rules), np.arange(len(rules))), Choice(None, 0)  # type: ignore[arg-type]
