@@ -1,10 +1,82 @@
-"""Constrained quasiconvex and fractional optimisation in JAX."""
+"""Constrained quasiconvex and fractional optimisation in JAX.
+
+The public interface is the names below, and the modules `paper`, `datasets` and `plot`.
+"""
+
+import importlib
+from typing import Any
 
 from . import datasets, paper
+from .batch import solve_batch, sweep
 from .methods import FPQSM, QSM, Ellipsoid, Newton, RestartedFPQSM
 from .objectives import CappedNorm, CobbDouglas, LinearFractional, Quasiconvex, Ratio, WorstRatio
 from .problem import Problem
-from .sets import *
+from .scipy_interface import scipy_method
+from .sets import (
+    Affine,
+    Ball,
+    Box,
+    FixedPoints,
+    HalfSpace,
+    L1Ball,
+    LeastViolation,
+    Polyhedron,
+    PositiveSemidefinite,
+    SecondOrderCone,
+    Simplex,
+    Sublevel,
+    average,
+    compose,
+    firm_up,
+)
 from .solution import Solution, Status
 from .solve import solve
 from .steps import constant, diminishing
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FPQSM",
+    "QSM",
+    "Affine",
+    "Ball",
+    "Box",
+    "CappedNorm",
+    "CobbDouglas",
+    "Ellipsoid",
+    "FixedPoints",
+    "HalfSpace",
+    "L1Ball",
+    "LeastViolation",
+    "LinearFractional",
+    "Newton",
+    "Polyhedron",
+    "PositiveSemidefinite",
+    "Problem",
+    "Quasiconvex",
+    "Ratio",
+    "RestartedFPQSM",
+    "SecondOrderCone",
+    "Simplex",
+    "Solution",
+    "Status",
+    "Sublevel",
+    "WorstRatio",
+    "average",
+    "compose",
+    "constant",
+    "datasets",
+    "diminishing",
+    "firm_up",
+    "paper",
+    "scipy_method",
+    "solve",
+    "solve_batch",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # on first use, as it needs Matplotlib
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

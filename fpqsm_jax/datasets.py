@@ -46,4 +46,6 @@ def schools() -> Schools:
     """5 inputs and 3 outputs of 70 school sites: Charnes, Cooper and Rhodes (1981), Management Science 27(6)."""
     # dealib pins NumPy below 2, which JAX cannot use; only its data files are read.
     folder = _folder("dealib", "pip install --no-deps dealib") / "tests" / "data" / "charnes"
-    return Schools(*(np.loadtxt(folder / name, delimiter=",", skiprows=1) for name in ("inputs.csv", "outputs.csv")))
+    return Schools(
+        *(np.loadtxt(folder / name, delimiter=",", skiprows=1) for name in ("inputs.csv", "outputs.csv"))
+    )

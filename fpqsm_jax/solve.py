@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._core.arrays import Array, PyTree, for_jax, is_traced, like
+from ._core.arrays import Array, PyTree, for_jax, like
+from ._core.compiling import in_trace
 from ._core.checks import FINITE, FRACTION, enforce, real, whole_number
 from ._core.layout import flatten_point
 from .derivatives import differentiable_search, lenient_minimiser
@@ -115,7 +116,7 @@ def for_compiling(job: Job) -> Job:
 
 
 def solve_job(job: Job, options: Options) -> Solution:
-    traced = is_traced(job)
+    traced = in_trace()
     if traced and options.time_limit is not None:
         raise ValueError(
             "time_limit needs concrete input, and this call is under jit, vmap or grad. Use max_steps there."
@@ -128,5 +129,5 @@ def solve_job(job: Job, options: Options) -> Solution:
     return differentiable_search(job, second, options) if traced else search.search(job, second, options)[0]
 
 
-def _anchor(job: Job) -> Array:
+def _anchor(job: Job) -> tuple[Array, Array]:
     return lenient_minimiser(job._replace(method=search.planned(job).first))

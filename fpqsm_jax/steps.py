@@ -65,6 +65,23 @@ class Choice(Rule):
         return jnp.stack([rule._at(k, x) for rule in self.rules])[self.index]
 
 
+class Table(Rule):
+    """A `Choice` among constant and diminishing rules, whose code does not grow with their number."""
+
+    sizes: Array
+    powers: Array
+    index: Array
+
+    def _valid(self) -> Array:
+        return self._chosen()._valid()
+
+    def _chosen(self) -> Diminishing:
+        return Diminishing(self.sizes[self.index], self.powers[self.index])
+
+    def _at(self, k: Array, x: Array) -> Array:
+        return self._chosen()._at(k, x)
+
+
 def constant(v: Any) -> Rule:
     """v_k = v."""
     size = real("constant: step size v", v, 0)
@@ -92,10 +109,10 @@ def as_rule(name: str, value: Rule | Callable[[Any], Any] | float, limit: Any = 
     return Constant(size)
 
 
-def stack(rules: Sequence[Rule]) -> tuple[Rule, Any]:
-    """One rule with a lane for each of `rules`, and its `in_axes`."""
-    if all(isinstance(rule, Constant | Diminishing) for rule in rules):
-        xp = jnp if is_traced(rules) else np
-        sizes = xp.stack([for_jax(rule.size) for rule in rules])  # type: ignore[attr-defined]
-        return Diminishing(sizes, xp.stack([for_jax(getattr(rule, "power", 0.0)) for rule in rules])), 0
-    return Choice(tuple(rules), np.arange(len(rules))), Choice(None, 0)  # type: ignore[arg-type]
+def one_of(rules: Sequence[Rule]) -> Rule:
+    """A rule that follows `rules[index]`, for an `index` that is set later."""
+    xp, index = jnp if is_traced(rules) else np, np.zeros((), np.int32)
+    if not all(isinstance(rule, Constant | Diminishing) for rule in rules):
+        return Choice(tuple(rules), index)
+    sizes = xp.stack([for_jax(rule.size) for rule in rules])  # type: ignore[attr-defined]
+    return Table(sizes, xp.stack([for_jax(getattr(rule, "power", 0.0)) for rule in rules]), index)

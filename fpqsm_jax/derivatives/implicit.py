@@ -1,10 +1,194 @@
-from ..driver import search
+"""A solve's derivatives from its optimality conditions, at a cost that ignores how it got there.
+
+The value's derivative is the Lagrangian's (the envelope theorem), which needs no linear solve and
+holds where x is not unique. The point's comes from linearising the conditions. Each rule is made
+of differentiable parts, which gives the higher derivatives.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core.arrays import Array, PyTree, divide, pattern
+from .._core.compiling import in_trace
+from .._core.layout import Layout
+from ..driver.run import Job
+from ..driver.search import search
 from ..driver.segments import Options
+from ..methods import Method, Newton
+from ..problem import Problem
+from ..solution import Solution
+from . import conditions
+from .conditions import Point, model_at
+from .undefined import along, is_moving, nan_where, touch
+
+_POINT_UP_TO = 5000  # variables; the derivative of x factorises a dense matrix
+_precise = jax.default_matmul_precision("highest")
 
 
-def differentiable_search(job, second, options):
-    return search.search(job, second, options)[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _searched(job: Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
+    """The search, cut off from differentiation. Under a bare `grad` it sees concrete values."""
+    return search(job, second, options)
 
 
-def lenient_minimiser(job):
-    return search.search(job, None, Options(None, 0, False, None))[0].state.point
+def _still(second: Method | None, options: Options, primals: tuple[Job], _: Any) -> tuple[Any, Any]:
+    result = _searched(primals[0], second, options)
+    return result, jax.tree.map(
+        lambda leaf: jax.custom_derivatives.SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result
+    )
+
+
+_searched.defjvp(_still, symbolic_zeros=True)
+
+
+def differentiable_search(job: Job, second: Method | None, options: Options) -> Solution:
+    solution, solved = _searched(job, second, options)
+    x, value = job.layout.ravel(solution.x), solution.value
+    if isinstance(job.method, Newton):
+        solved &= solution.status == 0
+        inner = solution.state.inner
+        x, value = _attached(
+            job.problem, job.layout, Point(inner.iterate.z, inner.iterate.dual), inner.scale, solved, x, value
+        )
+    else:
+        x, value = _undefined(job.problem, x), _undefined(job.problem, value)
+    point = job.layout.unravel(x)
+    return solution._replace(x=point, value=value, best=solution.best._replace(x=point, value=value))
+
+
+def lenient_minimiser(job: Job) -> tuple[Array, Array]:
+    """The optimal point, with the derivative of one smooth choice among several, and whether it is optimal."""
+    options = Options(None, 0, False, None)
+    solution, solved = (_searched if in_trace() else search)(job, None, options)
+    if not in_trace() or not isinstance(job.method, Newton):
+        return solution.state.point, solved
+    inner = solution.state.inner
+    point = _settled(job.problem, job.layout, Point(inner.iterate.z, inner.iterate.dual), inner.scale, solved)
+    return point.z[: job.layout.size], solved
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _settled(problem: Problem, layout: Layout, found: Point, scale: Array, solved: Array) -> Point:
+    with _precise:
+        found = conditions.one_sided(model_at(jax.lax.stop_gradient(problem), layout, found), found)
+        return _following(layout, problem, found, scale, solved)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _attached(
+    problem: Problem, layout: Layout, found: Point, scale: Array, solved: Array, x: Array, value: Array
+) -> tuple[Array, Array]:
+    """`x` and `value` unchanged, with their derivatives."""
+    with _precise:
+        point = _settled(problem, layout, found, scale, solved)
+        return _unique(layout, problem, point, scale, solved, x), _enveloped(
+            layout, problem, point, scale, solved, value
+        )
+
+
+@jax.custom_jvp
+def _undefined(problem: Problem, result: Array) -> Array:
+    return result
+
+
+@functools.partial(_undefined.defjvp, symbolic_zeros=True)
+def _undefined_jvp(primals: tuple[Problem, Array], tangents: tuple[PyTree, Any]) -> tuple[Array, Array]:
+    result = _undefined(*primals)
+    return result, _missing(jnp.asarray(True), tangents[0], result)
+
+
+def _missing(undefined: Array, tangents: PyTree, result: Array) -> Array:
+    """NaN where `undefined`, else zero, as a tangent of `result`."""
+    carrier = jnp.where(undefined, touch(tangents, result.dtype), 0)
+    return nan_where(lambda: undefined, jnp.broadcast_to(carrier, result.shape))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _following(layout: Layout, problem: Problem, point: Point, scale: Array, solved: Array) -> Point:
+    """`point`, moving with the problem so that the optimality conditions keep holding."""
+    return point
+
+
+@functools.partial(_following.defjvp, symbolic_zeros=True)
+def _following_jvp(
+    layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Point, Point]:
+    problem, _, scale, solved = primals
+    point = _following(layout, *primals)
+    if point.z.shape[0] > _POINT_UP_TO:
+        return point, jax.tree.map(lambda leaf: _missing(solved, tangents[0], leaf), point)
+    with _precise:
+        model, frozen = (
+            model_at(problem, layout, point),
+            model_at(jax.lax.stop_gradient(problem), layout, jax.lax.stop_gradient(point)),
+        )
+        at = conditions.activity(frozen, point, scale)
+        residual = lambda problem: conditions.residual(model_at(problem, layout, point), point, at.active)
+        shift = along(residual, problem, tangents[0], solved)
+        _, linearised = jax.linearize(lambda p: conditions.residual(model, p, at.active), point)
+        solve = lambda _, rhs: conditions.solve_linearised(frozen, jax.lax.stop_gradient(point), at, rhs)[0]
+        moved = jax.lax.custom_linear_solve(linearised, shift, solve, symmetric=True)
+    return point, jax.tree.map(lambda t: jnp.where(solved, -t, 0), moved)
+
+
+def _free_direction(
+    layout: Layout, problem: Problem, point: Point, scale: Array
+) -> tuple[Array, Array, Array]:
+    """A direction in which x can move and stay optimal, whether there is one, and whether x has a kink."""
+    problem, point = jax.lax.stop_gradient((problem, point))
+    model = model_at(problem, layout, point)
+    at = conditions.activity(model, point, scale)
+    force = (jnp.asarray(pattern(model.width), scale.dtype) / at.sizes).at[layout.size :].set(0)
+    # Along such a direction nothing resists the force, so each refinement goes as far as the last.
+    response, change = conditions.solve_linearised(model, point, at, Point(force, jnp.zeros_like(point.dual)))
+    reach = jnp.max(jnp.abs(response.z) / at.sizes)
+    return (
+        divide(response.z, reach),
+        ~(change < 1e-3) & ~(reach * jnp.max(at.floor * at.sizes**2) < model.eps**0.5),
+        at.unclear,
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unique(layout: Layout, problem: Problem, point: Point, scale: Array, solved: Array, x: Array) -> Array:
+    return x
+
+
+@functools.partial(_unique.defjvp, symbolic_zeros=True)
+def _unique_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    problem, point, scale, solved, _ = primals
+    x, moved = _unique(layout, *primals), tangents[1].z
+    tangent = moved[: layout.size] if is_moving(moved) else jnp.zeros_like(x)
+    if point.z.shape[0] <= _POINT_UP_TO:
+        with _precise:
+            tangent = nan_where(
+                lambda: solved & jnp.any(jnp.stack(_free_direction(layout, problem, point, scale)[1:])),
+                tangent,
+            )
+    return x, tangent + _missing(~solved, tangents[0], x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _enveloped(
+    layout: Layout, problem: Problem, point: Point, scale: Array, solved: Array, value: Array
+) -> Array:
+    return value
+
+
+@functools.partial(_enveloped.defjvp, symbolic_zeros=True)
+def _enveloped_jvp(
+    layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    problem, point, _, solved, _ = primals
+    value = _enveloped(layout, *primals)
+
+    def reported(problem: Problem) -> Array:
+        model = model_at(problem, layout, point)
+        return model.objective._report(model.sign * conditions.lagrangian(model, point))
+
+    with _precise:
+        tangent = along(reported, problem, tangents[0], solved)
+    return value, tangent + _missing(~solved, tangents[0], value)

@@ -30,8 +30,8 @@ class _Penalty(Objective):
         return x - self.compromise.members._apply(x)
 
 
-def settled(job: Job, minimiser: Callable[[Job], Array]) -> Job:
-    """`job` with its compromises anchored. `minimiser` gives a job's optimal point, or NaN."""
+def settled(job: Job, minimiser: Callable[[Job], tuple[Array, Array]]) -> Job:
+    """`job` with its compromises anchored. `minimiser` gives a job's point, and whether it is optimal."""
     is_open = lambda node: isinstance(node, LeastViolation) and node._anchor is None and node._has_penalty()
     if not any(map(is_open, walk(job.problem.constraints))):
         return job
@@ -40,9 +40,9 @@ def settled(job: Job, minimiser: Callable[[Job], Array]) -> Job:
         # The offsets are only as accurate as the square root of the gap, hence the tight tolerance.
         tol = jnp.asarray(epsilon(job.x) ** 0.75, job.x.dtype)
         problem = Problem(_Penalty(node), domain=node.within)
-        return node._replace(
-            _anchor=minimiser(job._replace(problem=problem, tol=tol, resumed=None, warm=None))
-        )
+        anchor, solved = minimiser(job._replace(problem=problem, tol=tol, resumed=None, warm=None))
+        # A wrong anchor would give the wrong set, and an answer that only looks right.
+        return node._replace(_anchor=jnp.where(solved, anchor, jnp.nan))
 
     constraints = jax.tree.map(
         lambda n: anchored(n) if is_open(n) else n, job.problem.constraints, is_leaf=is_open

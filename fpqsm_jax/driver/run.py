@@ -1,7 +1,5 @@
 """One run of one method as compiled pieces: begin, proceed and finish, or all three at once."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +8,7 @@ import numpy as np
 
 from .._core.arrays import Array, like, namespace
 from .._core.checks import all_valid
+from .._core.compiling import compiled
 from .._core.layout import Layout
 from .._core.node import Node
 from ..methods import Method, State
@@ -38,20 +37,6 @@ class Job(Node):
 class Outcome(NamedTuple):
     solution: Solution
     doubt: Array  # a denominator may still change sign somewhere; None if it cannot
-
-
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Any]:
-    """`jax.jit` with full-precision products, so that TF32 cannot spoil a status."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        @functools.wraps(function)
-        def precise(*args: Any, **kwargs: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
-
-        return jax.jit(precise, static_argnames=static)
-
-    return decorate
 
 
 class _Ready(NamedTuple):

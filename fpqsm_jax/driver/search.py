@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import memory
-from .._core.arrays import Array, is_traced, select
+from .._core.arrays import Array, select
+from .._core.compiling import compiled, in_trace
 from .._core.lanes import when
 from .._core.layout import Layout
 from ..methods import Method
@@ -72,10 +73,9 @@ def run_once(job: run.Job, options: Options, traced: bool, stop: Array | None = 
 
 def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
     """The solution, and whether the first method found it."""
-    traced = is_traced(job)
+    traced = in_trace()
     started = options.time_limit and time.perf_counter()
     solution, doubt = run_once(job, options, traced)
-    traced = traced or is_traced(solution.status)
     status = solution.status if traced else np.asarray(solution.status)
     by_first = status == Status.OPTIMAL
 
@@ -124,7 +124,7 @@ def _with_second(job: run.Job, first: Solution, options: Options, traced: bool) 
     return merged if traced else merged._replace(state=second.state, history=second.history)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled("maximize")
 def _merge(first: Solution, second: Solution, maximize: bool, tol: Array) -> Solution:
     """The second solution in the shape of the first, or the first's point if that is better and neither is proved."""
     unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), first.multipliers)

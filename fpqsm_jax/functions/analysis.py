@@ -69,4 +69,4 @@ def facts(code: Code) -> Facts:
             varying.update(operation.outputs)
             affine &= _keeps_affine(operation, varies)
             smooth &= name in _SMOOTH
-    return Facts(affine, smooth, code.result in nonnegative, branches, frozenset(varying))
+    return Facts(affine, smooth, code.results[0] in nonnegative, branches, frozenset(varying))

@@ -38,6 +38,10 @@ class Bound(Checked):
         """A direction away from where the function is defined, or zero if none is known."""
         return namespace(x).zeros_like(x)
 
+    def inside_abs(self) -> "Bound | None":
+        """u, if the function is |u|."""
+        return None
+
 
 class Traced(Bound):
     arrays: tuple[Array, ...]
@@ -54,7 +58,7 @@ class Traced(Bound):
         return True
 
     def __call__(self, x: Array) -> Array:
-        return self.code.run(self.arrays, x, guarded(self.facts.branches))[self.code.result]
+        return self.code.run(self.arrays, [x], guarded(self.facts.branches))[self.code.results[0]]
 
     def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         value, pull = jax.vjp(self, x)
@@ -64,7 +68,7 @@ class Traced(Bound):
         floors = {"log": 0.0, "log1p": -1.0, "pow": 0.0, "rsqrt": 0.0, "sqrt": 0.0}
 
         def shortfall(x: Array) -> Array:
-            values, total = self.code.run(self.arrays, x, guarded(True)), jnp.zeros((), x.dtype)
+            values, total = self.code.run(self.arrays, [x], guarded(True)), jnp.zeros((), x.dtype)
             for operation in self.code.operations:
                 name = operation.primitive.name
                 if name in floors and operation.inputs[0] in self.facts.varying:
@@ -74,6 +78,12 @@ class Traced(Bound):
             return total
 
         return jax.grad(shortfall)(x)
+
+    def inside_abs(self) -> Bound | None:
+        last = [op for op in self.code.operations if self.code.results[0] in op.outputs]
+        if not last or last[0].primitive.name != "abs":
+            return None
+        return self._replace(code=self.code.without(last[0]))
 
     def holds_nan(self) -> Any:
         """Whether it closes over a NaN that no branch could be masking."""

@@ -4,6 +4,7 @@ Two closures that differ only in their numbers give equal `Code`, so they share 
 derivatives can reach those numbers.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -25,15 +26,15 @@ class Operation(NamedTuple):
 
 
 class Code:
-    """Values live in numbered slots. Slot 0 is the argument."""
+    """Values live in numbered slots. The first are the arguments."""
 
-    def __init__(self) -> None:
+    def __init__(self, arguments: int) -> None:
         self.operations: list[Operation] = []
         self.lifted: list[int] = []  # slots filled from the closed-over arrays, in order
         self.literals: dict[int, Any] = {}
         self.nonnegative: set[int] = set()  # lifted literals, whose sign is part of the code
-        self.result = 0
-        self._slots = 1
+        self.results: list[int] = []
+        self._slots = arguments
         self._key: Any = None
         self._hash = 0
 
@@ -42,6 +43,13 @@ class Code:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self._key == other._key)
+
+    def without(self, last: Operation) -> "Code":
+        """The code whose result is the input of its `last` operation."""
+        code = copy.copy(self)
+        code.operations, code.results = [op for op in self.operations if op is not last], list(last.inputs)
+        code._key = (self._key, last.outputs)
+        return code
 
     def _new_slot(self) -> int:
         self._slots += 1
@@ -82,9 +90,11 @@ class Code:
             slots.update(zip(eqn.outvars, results))
         return [read(v) for v in jaxpr.outvars]
 
-    def run(self, arrays: Sequence[Array], x: Array, apply: Callable[..., Any]) -> dict[int, Array]:
+    def run(
+        self, arrays: Sequence[Array], arguments: Sequence[Array], apply: Callable[..., Any]
+    ) -> dict[int, Array]:
         """The value of every slot. `apply(operation, *inputs)` carries out one operation."""
-        values = {0: x, **self.literals, **dict(zip(self.lifted, arrays))}
+        values = {**dict(enumerate(arguments)), **self.literals, **dict(zip(self.lifted, arrays))}
         for operation in self.operations:
             results = apply(operation, *(values[slot] for slot in operation.inputs))
             values.update(
@@ -97,21 +107,19 @@ def plain(operation: Operation, *inputs: Array) -> Any:
     return operation.primitive.bind(*inputs, **operation.primitive.get_bind_params(operation.params))
 
 
-def trace(
-    function: Callable[[Array], Array], argument: jax.ShapeDtypeStruct
-) -> tuple[Code, list[Array], Any]:
-    """The code of `function`, the arrays it closes over, and the shape of its result."""
+def trace(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> tuple[Code, list[Array], Any]:
+    """The code of `function`, the arrays it closes over, and its result with shapes for leaves."""
     with jax.default_matmul_precision("highest"):
-        closed = jax.make_jaxpr(function)(argument)
-    code, arrays = Code(), list[Array]()
-    (code.result,) = code._inline(closed, [0], arrays)
+        closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    code, arrays = Code(len(arguments)), list[Array]()
+    code.results = code._inline(closed, range(len(arguments)), arrays)
     code._key = (
         tuple((op.primitive, _params_key(op.params), op.inputs, op.outputs) for op in code.operations),
         tuple((slot, _value_key(value)) for slot, value in code.literals.items()),
-        (tuple(code.lifted), frozenset(code.nonnegative), code.result),
+        (tuple(code.lifted), frozenset(code.nonnegative), tuple(code.results)),
     )
     code._hash = hash(code._key)
-    return code, arrays, closed.out_avals[0].shape
+    return code, arrays, result
 
 
 def inner_jaxprs(params: dict[str, Any]) -> list[Any]:

@@ -79,7 +79,7 @@ class Function(Node):
             code, arrays, result = trace(flat, jax.ShapeDtypeStruct(*shape))
         except Exception as error:
             raise self._explained(error, layout) from error
-        function = Traced(tuple(arrays), code, result)
+        function = Traced(tuple(arrays), code, result.shape)
         if not is_traced(arrays):
             with jax.ensure_compile_time_eval():
                 if function.holds_nan():

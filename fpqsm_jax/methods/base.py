@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from .._core.arrays import Array, PyTree, epsilon, for_jax, is_traced, like, namespace
 from .._core.checks import Checked
+from .._core.compiling import Compiled
 from .._core.layout import Layout, flatten_point
 from .._core.node import Node
 from ..functions import bind_functions, trace_functions
@@ -140,5 +141,5 @@ def _step(method: Method, problem: Problem, layout: Layout, state: State) -> Sta
 
 
 @functools.cache
-def _compiled(action: Any) -> Any:
-    return jax.jit(jax.default_matmul_precision("highest")(action), static_argnums=2)
+def _compiled(action: Any) -> Compiled:
+    return Compiled(action, ("layout",))

@@ -1,7 +1,6 @@
 """A problem's constraints gathered into one standard form, from the pieces that its sets declare."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,8 +22,9 @@ class Model:
     """
 
     def __init__(self, problem: Problem, x: Array, lifted: bool, sparse: bool = False) -> None:
-        self.problem, self.objective, self.sign = problem, problem.objective, problem._sign
-        self.traits, self.dtype, self.eps = problem.objective._traits(), x.dtype, epsilon(x)
+        self.problem, self.sign = problem, problem._sign
+        self.objective = problem.objective._unkinked(self.sign) if lifted else problem.objective
+        self.traits, self.dtype, self.eps = self.objective._traits(), x.dtype, epsilon(x)
         self.size = self.width = x.shape[0]
         self.ratios = self.objective._count()
         self._lifts: list[tuple[int, AbsoluteSum]] = []
@@ -42,6 +42,11 @@ class Model:
             self.traits.differentiable and not self.opaque and all(p.newton for p in self._curved)
         )
         self._gather_bounds(pieces)
+        self.magnitudes = matrices.entrywise(jnp.abs, self.matrix)
+        self.row_limit = jnp.maximum(finite_size(self.row_lower), finite_size(self.row_upper))
+        self.equal_rows = _meet(self.row_lower, self.row_upper, self.eps)
+        self.fixed = _meet(self.lower, self.upper, self.eps)
+        self.crossed = (self.lower > self.upper) & ~self.fixed  # by bounds from different sets
 
     def _join(self, parts: Any) -> Array:
         return jnp.concatenate([jnp.zeros(0, self.dtype), *parts])
@@ -103,28 +108,6 @@ class Model:
         """Numerators and denominators of the ratios whose largest is to be minimised."""
         tops, bottoms = self.objective._parts(z[: self.size])
         return self.sign * tops, bottoms
-
-    @cached_property
-    def magnitudes(self) -> matrices.Matrix:
-        return matrices.entrywise(jnp.abs, self.matrix)
-
-    @cached_property
-    def equal_rows(self) -> Array:
-        return _meet(self.row_lower, self.row_upper, self.eps)
-
-    @cached_property
-    def fixed(self) -> Array:
-        return _meet(self.lower, self.upper, self.eps)
-
-    @cached_property
-    def crossed(self) -> Array:
-        """Variables whose bounds, from different sets, leave no room."""
-        return (self.lower > self.upper) & ~self.fixed
-
-    @cached_property
-    def row_limit(self) -> Array:
-        """The larger finite limit of each row, in size."""
-        return jnp.maximum(finite_size(self.row_lower), finite_size(self.row_upper))
 
     def scale(self, z: Array) -> Array:
         bound = jnp.maximum(finite_size(self.extent.lower), finite_size(self.extent.upper))

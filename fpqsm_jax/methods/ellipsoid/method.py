@@ -83,8 +83,9 @@ class Ellipsoid(Method):
         now: Search = state.inner
         cuts = max(work.size, 8)
         slacks = jnp.maximum(tol / 100, 4 * work.eps), _mapping_slack(work, now.stage)
+        swing = rounds.denominator_swing(work, now.round.region, tol)
         one = lambda i, current: rounds.one_cut(
-            work, current, state.steps * cuts + i, now.scale, now.bending, slacks, tol
+            work, current, state.steps * cuts + i, now.scale, now.bending, slacks, swing, tol
         )
         current = jax.lax.fori_loop(0, cuts, one, now.round)
         gap, terms = rounds.gap_of(work, current, tol)

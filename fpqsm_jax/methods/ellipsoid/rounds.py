@@ -43,6 +43,7 @@ def one_cut(
     scale: Array,
     bending: Array,
     slacks: tuple[Array, Array],
+    swing: Array,
     tol: Array,
 ) -> Round:
     region, x = now.region, now.region.x
@@ -75,7 +76,7 @@ def one_cut(
         best_offset=jnp.where(improves | nearer, region.offset, now.best_offset),
         value=jnp.where(improves, value, now.value),
         terms=jnp.where(improves, (jnp.abs(gradient) @ jnp.abs(x)) * model.traits.fractional, now.terms),
-        bound=jnp.where(usable, jnp.maximum(now.bound, value - width), now.bound),
+        bound=jnp.where(usable, jnp.maximum(now.bound, value - swing * width), now.bound),
         last=jnp.where(usable, x, now.last),
         last_span=jnp.where(usable, region.basis @ (region.axes @ u), now.last_span),
         last_width=jnp.where(usable, divide(width, size), now.last_width),
@@ -93,15 +94,26 @@ def one_cut(
     return select((now.emptied > 0) | now.stuck | now.bad_denominator, now, after)
 
 
+def denominator_swing(model: Model, region: Region, tol: Array) -> Array:
+    """The factor by which a denominator can differ between points of the region.
+
+    A cut bounds a − αb, so the bound on the ratio is weaker by this factor. Where a denominator can
+    vanish, as on a cone, it is the largest factor that rounding leaves within reach.
+    """
+    if not model.traits.fractional:
+        return jnp.ones_like(tol)
+    bottoms, push = jax.linearize(lambda y: model.parts(y)[1], region.x)
+    swings = jnp.linalg.norm(jax.vmap(push, 1, 1)(region.basis @ region.axes), axis=1)
+    steady = jnp.all(swings < 0.9 * bottoms)
+    return jnp.where(
+        steady, jnp.max((bottoms + swings) / (bottoms - swings)), jnp.maximum(tol / (300 * model.eps), 30)
+    )
+
+
 def gap_of(model: Model, now: Round, tol: Array) -> tuple[Array, Array]:
     """How much better than `best` a feasible point of the region can be, and the rounding in that."""
     if model.traits.fractional:
-        # The bound takes the denominators as constant. If they can vanish in the region, ask for far more.
-        bottoms, pull = jax.linearize(lambda y: model.parts(y)[1], now.best)
-        swings = jax.vmap(pull, 1, 1)(now.region.basis @ now.region.axes)
-        steady = jnp.all(jnp.linalg.norm(swings, axis=1) < 0.9 * bottoms)
-        gap = jnp.maximum(now.value - now.bound, 0) * jnp.where(steady, 2, tol / (300 * model.eps))
-        return jnp.where(now.emptied > 0, 0, gap), now.terms
+        return jnp.where(now.emptied > 0, 0, jnp.maximum(now.value - now.bound, 0)), now.terms
     # A normal's length says nothing, so the region must be thin along it, and the function level across it.
     value_at = lambda y: jnp.max(jnp.divide(*model.parts(y)))
     ends = jnp.stack([now.last + now.last_span, now.last, now.last - now.last_span, now.best * (1 + 2**-10)])

@@ -23,7 +23,7 @@ from .certificate import measure
 from .direction import Iterate, Weights, line_search, predict_and_correct, take
 from .system import Damping, dense_system, lagrangian_hessian, matrix_free_system
 
-DENSE_UP_TO = 5000
+_DENSE_UP_TO = 5000
 _DENSE_UP_TO_IF_SPARSE = 2000
 _PATIENCE = 15  # steps without progress
 _WARM_MARGIN = 1e-2  # of a cold start's distance from the boundary
@@ -68,25 +68,13 @@ class Newton(Method):
         return 300
 
     def _prepare(self, problem: Problem, x: Array) -> Work:
-        model = Model(problem, x, lifted=True, sparse=True)
+        model, matrix_free = model_for(problem, x, self.matrix_free)
         if not model.suits_newton:
             raise ValueError(
                 "Newton needs derivatives of the objective and of every constraint, and this problem has a "
-                "subgradient oracle, a black box, FixedPoints or PositiveSemidefinite. Use Ellipsoid() or the default."
+                "subgradient oracle, a black box, FixedPoints or PositiveSemidefinite. "
+                "Use Ellipsoid() or the default."
             )
-        sparse, width = isinstance(model.matrix, matrices.Sparse), model.width
-        dense_bytes = x.dtype.itemsize * width * (6 * width + 3 * model.matrix.shape[0])
-        matrix_free = self.matrix_free
-        if matrix_free is None:
-            matrix_free = (
-                width > (_DENSE_UP_TO_IF_SPARSE if sparse else DENSE_UP_TO)
-                or dense_bytes > memory.capacity() / 2
-            )
-        if not matrix_free:
-            memory.require(
-                dense_bytes, f"Newton's dense system for {width:,} variables", "Use Newton(matrix_free=True)."
-            )
-            model.matrix = matrices.to_dense(model.matrix)
         memory.require(
             jacobian_bytes(model), "The Jacobian of the nonlinear functions", "Use RestartedFPQSM()."
         )
@@ -167,6 +155,20 @@ class Newton(Method):
         status = jnp.where(now.status == RUNNING, Status.MAX_STEPS, now.status)
         gap = jnp.where(now.optimising, rate * now.gap, jnp.inf)
         return Report(status, now.cause, gap, None, multipliers, model.involved(rows, bounds, parts.curved))
+
+
+def model_for(problem: Problem, x: Array, matrix_free: bool | None) -> tuple[Model, bool]:
+    """Newton's model, and whether its systems are solved without forming them."""
+    model = Model(problem, x, lifted=True, sparse=True)
+    sparse, width = isinstance(model.matrix, matrices.Sparse), model.width
+    dense_bytes = x.dtype.itemsize * width * (6 * width + 3 * model.matrix.shape[0])
+    if matrix_free is None:
+        too_wide = width > (_DENSE_UP_TO_IF_SPARSE if sparse else _DENSE_UP_TO)
+        matrix_free = too_wide or dense_bytes > memory.capacity() / 2
+    if not matrix_free:
+        way_out = "Use Newton(matrix_free=True)."
+        memory.require(dense_bytes, f"Newton's dense system for {width:,} variables", way_out)
+    return Model(problem, x, lifted=True) if sparse and not matrix_free else model, matrix_free
 
 
 def jacobian_bytes(model: Model) -> int:

@@ -1,0 +1,55 @@
+"""`jax.jit` as the package uses it: full-precision products, and CPU options that shorten compilation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib
+from jax.extend import core
+
+with jax.core.eval_context():
+    _NO_TRACE = core.get_opaque_trace_state()
+
+
+def in_trace() -> bool:
+    """Whether the caller is under a JAX transformation, even one that has given it no tracer."""
+    return core.get_opaque_trace_state() != _NO_TRACE
+
+
+def _options() -> dict[str, Any]:
+    """A solver is hundreds of small kernels, so compile time goes with their number, not their size."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes three kernels of each sum
+        "xla_backend_optimization_level": 0 if jax.config.read("jax_disable_most_optimizations") else 1,
+    }
+    if jaxlib.__version__.startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+class Compiled:
+    """Options may go only to an outermost `jit`, so there is a plain one for use under a trace."""
+
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+        @functools.wraps(function)
+        def precise(*args: Any, **kwargs: Any) -> Any:
+            # So that TF32 cannot spoil a status.
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        self._jit = functools.partial(jax.jit, precise, static_argnames=static)
+        self.nested = self._jit()
+
+    @functools.cached_property
+    def outermost(self) -> Any:
+        return self._jit(compiler_options=_options())
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return (self.nested if in_trace() else self.outermost)(*args, **kwargs)
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Any]], Compiled]:
+    return lambda function: Compiled(function, static)

@@ -1,0 +1,186 @@
+"""Many runs in one call: a grid of starts and step rules, or one problem for each row of data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._core.arrays import PyTree, as_real, for_jax, is_foreign, is_traced, namespace
+from ._core.layout import Layout, as_tree, flatten_point
+from .driver import search
+from .driver.lanes import checked_devices, map_lanes
+from .driver.run import Job
+from .driver.segments import Options
+from .functions.code import Code, plain, trace
+from .methods import FPQSM, Method
+from .problem import Problem
+from .solution import Solution
+from .solve import checked_options, for_compiling, job_for, solve_job
+from .steps import Rule, as_rule, one_of
+
+
+@dataclass(frozen=True)
+class _SweepLane:
+    options: Options
+
+    def __call__(self, job: Job, lane: tuple[Any, Any]) -> Solution:
+        x, index = lane
+        method = job.method._replace(step_size=job.method.step_size._replace(index=index))  # type: ignore[attr-defined]
+        return solve_job(job._replace(x=x, method=method), self.options)
+
+
+def sweep(
+    problem: Problem,
+    starts: PyTree,
+    step_sizes: Sequence[Rule | Callable[[Any], Any] | float],
+    *,
+    max_steps: int,
+    averaging: Any = 0.5,
+    tol: float | None = None,
+    history: int | bool = False,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | int | None = None,
+) -> Solution:
+    """Algorithm 1 from every start with every step rule. Results have leading axes (starts, rules).
+
+    `starts` holds one start along its first axis. `batch_size` and `devices` are as in `solve_batch`.
+    """
+    options = checked_options(max_steps, history)
+    layout, points = _rows_of_points(starts)
+    if (
+        isinstance(step_sizes, Rule)
+        or not hasattr(step_sizes, "__len__")
+        or getattr(step_sizes, "ndim", 1) != 1
+    ):
+        raise TypeError(
+            f"step_sizes must be a list of numbers or rules, got {step_sizes!r:.80}. Put it in a list."
+        )
+    rules = [as_rule(f"step_sizes[{i}]", rule) for i, rule in enumerate(step_sizes)]
+    if not rules:
+        raise ValueError("step_sizes is empty. Give at least one step rule.")
+    xp, shape = namespace(points), (points.shape[0], len(rules))
+    job = job_for(
+        problem, layout.unravel(np.zeros(layout.size, points.dtype)), FPQSM(one_of(rules), averaging), tol
+    )
+    job = for_compiling(job)
+    budget = search.budget_of(job.method, layout.size, options)
+    search.check_history(job, budget, options.stride, shape[0] * shape[1])
+    lanes = (
+        xp.repeat(points.astype(job.x.dtype), len(rules), axis=0),
+        np.tile(np.arange(len(rules), dtype=np.int32), shape[0]),
+    )
+    # Wide chunks make good matrix products, and only their vectors have to stay in cache.
+    lane_bytes = min(400 * layout.size, max(6e4, 10 * layout.size))
+    flat = map_lanes(_SweepLane(options), job, lanes, lane_bytes, batch_size, checked_devices(devices))
+    return _gridded(flat, shape)
+
+
+@jax.jit(static_argnums=1)
+def _gridded(flat: Solution, shape: tuple[int, int]) -> Solution:
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), flat)
+
+
+def _rows_of_points(starts: PyTree) -> tuple[Layout, Any]:
+    """The layout of one start, and all of them as the rows of a matrix."""
+    if isinstance(starts, list) and starts and not np.isscalar(starts[0]):
+        flat = [flatten_point("starts", start) for start in starts]
+        if len({layout for layout, _ in flat}) > 1:
+            raise ValueError("starts must all have one shape, got several. Make them match.")
+        return flat[0][0], (jnp if is_traced(starts) else np).stack([for_jax(x) for _, x in flat])
+    starts = jax.tree.map(for_jax, as_tree("starts", starts))
+    leaves = jax.tree.leaves(starts)
+    if _count_rows("starts", leaves) and (len(leaves) == 1 and leaves[0].ndim < 2):
+        raise ValueError(
+            f"starts must have one start in each row, got shape {leaves[0].shape}. Add a leading axis."
+        )
+    layout = Layout(jax.tree.structure(starts), tuple(leaf.shape[1:] for leaf in leaves))
+    return layout, (jnp if is_traced(starts) else np).concatenate(
+        [leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1
+    )
+
+
+def _count_rows(name: str, leaves: list[Any]) -> int:
+    lengths = {leaf.shape[0] if leaf.ndim else None for leaf in leaves}
+    if len(lengths) != 1 or not (count := lengths.pop()):
+        shapes = [tuple(leaf.shape) for leaf in leaves]
+        raise ValueError(f"{name} must be arrays with one common, nonempty first axis, got shapes {shapes}.")
+    return count
+
+
+@dataclass(frozen=True)
+class _BatchLane:
+    code: Code  # from one row of data to the leaves of its job
+    structure: Any
+    options: Options
+
+    def __call__(self, closed_over: list[Any], row: list[Any]) -> Solution:
+        values = self.code.run(closed_over, row, plain)
+        job = self.structure.unflatten([jnp.asarray(values[slot]) for slot in self.code.results])
+        solution = solve_job(job, self.options)
+        return (
+            solution if job.method is not None and job.method.fixed_budget else solution._replace(state=None)
+        )
+
+
+def solve_batch(
+    build: Callable[[Any], Problem],
+    data: PyTree,
+    x0: PyTree | Callable[[Any], PyTree],
+    *,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | int | None = None,
+    method: Method | None = None,
+    max_steps: int | None = None,
+    tol: float | None = None,
+    history: int | bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Solve `build(row)` for each row of `data`, an array or a pytree of arrays with a common first axis.
+
+    Args:
+        x0: One start for all, or a function from a row to its start.
+        batch_size: Problems solved together. By default, as many as keep the working memory small.
+        devices: A list of devices, or a count, to share the rows among.
+        progress: Count finished problems in a bar, when not under a trace or on `devices`.
+
+    The other arguments are those of `solve`.
+    """
+    if not callable(build):
+        raise TypeError(f"build must be a function from one row of data to a Problem, got {build!r:.80}.")
+    options = checked_options(max_steps, history)
+    is_numbers = lambda value: type(value) is list and all(map(np.isscalar, jax.tree.leaves(value)))
+    leaves, structure = jax.tree.flatten(data, is_leaf=is_numbers)
+    leaves = [_as_rows(leaf) for leaf in leaves]
+    count = _count_rows("data", leaves)
+
+    def job_of(*row: Any) -> Job:
+        row = structure.unflatten(row)
+        if not isinstance(problem := build(row), Problem):
+            raise TypeError(f"build must return a Problem, got {problem!r:.80}.")
+        return for_compiling(job_for(problem, x0(row) if callable(x0) else x0, method, tol))
+
+    shapes = [
+        jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves
+    ]
+    code, closed_over, job = trace(job_of, *shapes)
+    size = job.layout.size
+    if options.stride:
+        search.check_history(
+            job,
+            search.budget_of(job.method or search.planned(job).first, size, options),
+            options.stride,
+            count,
+        )
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(job))
+    lane_bytes = job.x.dtype.itemsize * (4 * numbers + 8 * min(size, 5000) ** 2 + 150 * size)
+    lane = _BatchLane(code, jax.tree.structure(job), options)
+    return map_lanes(lane, closed_over, leaves, lane_bytes, batch_size, checked_devices(devices), progress)
+
+
+def _as_rows(leaf: Any) -> Any:
+    """Data keeps its dtype, since integers may be indices, and is not copied."""
+    array = leaf if isinstance(leaf, jax.Array) else for_jax(leaf) if is_foreign(leaf) else np.asarray(leaf)
+    return array if array.dtype.kind in "biuf" else as_real("data", array)

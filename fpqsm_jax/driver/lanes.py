@@ -1,0 +1,187 @@
+"""Running a function over many lanes: in chunks of bounded memory, on several cores, devices or hosts."""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._core import memory
+from .._core.arrays import PyTree
+from .._core.checks import whole_number
+from .._core.compiling import compiled, in_trace
+from .progress import progress_bar
+
+Lane = Callable[[PyTree, PyTree], PyTree]
+"""(shared, one lane's data) ↦ its result. It must be hashable, as it keys the compiled code."""
+
+_CPU_CHUNK_BYTES = 6e6  # about a core's share of the cache
+
+
+def checked_devices(devices: Any) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    if isinstance(devices, int | np.integer):
+        if not 1 <= devices <= len(jax.devices()):
+            raise ValueError(
+                f"devices must be from 1 to {len(jax.devices())}, the number JAX sees, got {devices}."
+            )
+        return tuple(jax.devices()[:devices])
+    listed = tuple(np.ravel(getattr(devices, "devices", devices)))
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be a count or a list such as jax.devices(), got {devices!r:.80}.")
+    return listed
+
+
+def _cores() -> int:
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def chunk_size(lanes: int, lane_bytes: float, batch_size: int | None, workers: int) -> int:
+    """Lanes in one `vmap`. Small chunks stay in cache, and wait less for their slowest lane."""
+    if batch_size is not None:
+        return min(whole_number("batch_size", batch_size, 1), lanes)
+    budget = _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else memory.capacity() / 8
+    most = max(1, int(budget // lane_bytes))
+    if lanes > 8 * workers * most:  # one size, and so one compilation, for all large batches
+        return most
+    return -(-lanes // (workers * -(-lanes // (workers * most))))
+
+
+def map_lanes(
+    lane: Lane,
+    shared: PyTree,
+    data: PyTree,
+    lane_bytes: float,
+    batch_size: int | None,
+    devices: Sequence[Any] | None,
+    progress: bool = False,
+) -> PyTree:
+    lanes = jax.tree.leaves(data)[0].shape[0]
+    if devices is None and not in_trace():
+        return _from_python(lane, shared, data, chunk_size(lanes, lane_bytes, batch_size, _cores()), progress)
+    size = chunk_size(-(-lanes // len(devices or [0])), lane_bytes, batch_size, 1)
+    if devices is None:
+        return _in_chunks(lane, size, shared, data)
+    return _on_devices(lane, shared, data, size, Mesh(np.array(devices), ("lanes",)))
+
+
+@compiled("lane")
+def _chunk(lane: Lane, shared: PyTree, data: PyTree) -> PyTree:
+    return jax.vmap(lane, (None, 0))(shared, data)
+
+
+def _padded(data: PyTree, lanes: int) -> PyTree:
+    """Filled up with copies of the last lane, which are as valid as it is."""
+
+    def pad(leaf: Any) -> Any:
+        xp, missing = np if isinstance(leaf, np.ndarray) else jnp, lanes - leaf.shape[0]
+        return xp.concatenate([leaf, xp.repeat(leaf[-1:], missing, axis=0)]) if missing else leaf
+
+    return jax.tree.map(pad, data)
+
+
+@compiled("lane", "size")
+def _in_chunks(lane: Lane, size: int, shared: PyTree, data: PyTree) -> PyTree:
+    lanes = jax.tree.leaves(data)[0].shape[0]
+    count = -(-lanes // size)
+    if count == 1:
+        return _chunk(lane, shared, data)
+    chunks = jax.tree.map(
+        lambda leaf: leaf.reshape(count, size, *leaf.shape[1:]), _padded(data, count * size)
+    )
+    results = jax.lax.map(lambda chunk: _chunk(lane, shared, chunk), chunks)
+    return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:lanes], results)
+
+
+@compiled("lane", "size", "mesh", "lanes")
+def _sharded(lane: Lane, size: int, mesh: Mesh, lanes: int, shared: PyTree, data: PyTree) -> PyTree:
+    """Inside `shard_map` each device has loops of its own, so none waits for another until the end."""
+    split, whole = PartitionSpec("lanes"), PartitionSpec()
+    local = functools.partial(_in_chunks, lane, size)
+    results = jax.shard_map(local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(
+        shared, data
+    )
+    if mesh.is_multi_process:  # every process gets every result
+        results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+    return jax.tree.map(lambda leaf: leaf[:lanes], results)
+
+
+def _on_devices(lane: Lane, shared: PyTree, data: PyTree, size: int, mesh: Mesh) -> PyTree:
+    def place(tree: PyTree, spec: PartitionSpec) -> PyTree:
+        put = lambda host: jax.make_array_from_callback(
+            host.shape, NamedSharding(mesh, spec), host.__getitem__
+        )
+        return jax.tree.map(lambda leaf: put(np.asarray(leaf)), tree)
+
+    lanes = jax.tree.leaves(data)[0].shape[0]
+    data = _padded(data, mesh.size * -(-lanes // mesh.size))
+    if not in_trace():
+        shared, data = place(shared, PartitionSpec()), place(data, PartitionSpec("lanes"))
+    return _sharded(lane, size, mesh, lanes, shared, data)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Memory that JAX can adopt without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: bool) -> PyTree:
+    """One call for each chunk, from a thread for each core. Only inputs and results grow with the batch."""
+    lanes = jax.tree.leaves(data)[0].shape[0]
+    if size == lanes and not progress:
+        return _chunk(lane, shared, data)
+    shared, data = jax.device_put(shared), jax.tree.map(np.asarray, data)
+    take = lambda start: _padded(jax.tree.map(lambda leaf: leaf[start : start + size], data), size)
+    run = _executable(lane, shared, take(0))
+    shapes, structure = jax.tree.flatten(run.out_info)
+    total = sum(lanes * math.prod(s.shape[1:]) * s.dtype.itemsize for s in shapes)
+    memory.require(
+        total, f"The results of {lanes:,} lanes", "Pass a larger `history` stride, or split the batch."
+    )
+    results = [_aligned((lanes, *shape.shape[1:]), shape.dtype) for shape in shapes]
+    bar, starts, x64 = (
+        progress_bar(lanes, progress, "problem"),
+        iter(range(0, lanes, size)),
+        jax.config.jax_enable_x64,
+    )
+
+    def work() -> None:
+        with jax.enable_x64(x64):  # the setting may be local to the calling thread
+            for start in starts:
+                count = min(size, lanes - start)
+                for whole, part in zip(results, jax.tree.leaves(run(shared, take(start)))):
+                    whole[start : start + count] = np.asarray(part)[:count]
+                bar.update(count)
+
+    with ThreadPoolExecutor(_cores()) as pool:
+        try:
+            for done in [pool.submit(work) for _ in range(_cores())]:
+                done.result()
+        finally:
+            list(starts)  # after Ctrl-C or an error, leave the threads nothing to take
+            bar.close()
+    return structure.unflatten(jax.device_put(results, may_alias=True))
+
+
+def _executable(lane: Lane, *arguments: PyTree) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+    return _compile(lane, structure, shapes, jax.config.jax_enable_x64)
+
+
+@functools.lru_cache(maxsize=128)
+def _compile(lane: Lane, structure: Any, shapes: tuple[Any, ...], _x64: bool) -> Any:
+    arguments = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    return _chunk.outermost.lower(lane, *arguments).compile()
