@@ -129,8 +129,15 @@ def _following_jvp(
         residual = lambda problem: conditions.residual(model_at(problem, layout, point), point, at.active)
         shift = along(residual, problem, tangents[0], solved)
         _, linearised = jax.linearize(lambda p: conditions.residual(model, p, at.active), point)
-        solve = lambda _, rhs: conditions.solve_linearised(frozen, jax.lax.stop_gradient(point), at, rhs)[0]
-        moved = jax.lax.custom_linear_solve(linearised, shift, solve, symmetric=True)
+        solve = lambda rhs: conditions.solve_linearised(frozen, jax.lax.stop_gradient(point), at, rhs)[0]
+        # As one vector, because reverse mode cannot take a right-hand side of which a part stands still.
+        apart = lambda v: Point(v[: model.width], v[model.width :])
+        joined = lambda function: lambda v: jnp.concatenate(function(apart(v)))
+        moved = apart(
+            jax.lax.custom_linear_solve(
+                joined(linearised), jnp.concatenate(shift), lambda _, v: joined(solve)(v), symmetric=True
+            )
+        )
     return point, jax.tree.map(lambda t: jnp.where(solved, -t, 0), moved)
 
 

@@ -21,6 +21,7 @@ from ..tolerance import allowed_gap, is_unbounded
 from . import frame as frames
 from .certificate import measure
 from .direction import Iterate, Weights, line_search, predict_and_correct, take
+from .start import interior_start
 from .system import Damping, dense_system, lagrangian_hessian, matrix_free_system
 
 _DENSE_UP_TO = 5000
@@ -93,8 +94,7 @@ class Newton(Method):
             if warm.iterate.z.shape == z.shape:
                 z = jnp.where(solved, warm.iterate.z.astype(x.dtype).at[: model.size].set(x), z)
                 scale = jnp.where(solved, warm.scale.astype(x.dtype), scale)
-        inset = margin * jnp.minimum(0.3 * scale, 0.25 * (model.upper - model.lower))
-        z = jnp.where(model.fixed, model.lower, jnp.clip(z, model.lower + inset, model.upper - inset))
+        z = interior_start(model, z, scale, margin)
         status = count(jnp.where(jnp.any(model.crossed), Status.INFEASIBLE, RUNNING))
         return z[: model.size], Progress(
             Iterate(z, jnp.zeros_like(dual), dual),
