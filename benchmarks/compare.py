@@ -15,7 +15,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.peers import accuracy, cobb_douglas, dea, overhead, sharpe, sinr
+from benchmarks.peers import accuracy, algorithm1, cobb_douglas, dea, overhead, sharpe, sinr
 from benchmarks.peers.report import TOL, Effort, Row, table
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -28,6 +28,8 @@ WORKLOADS: dict[str, Callable[[Effort], Iterator[Row]]] = {
     "sharpe": sharpe.rolling_sharpe,
     "dea": dea.dea_scores,
     "sinr": sinr.max_min_sinr,
+    "step": algorithm1.against_loop,
+    "sweep": algorithm1.against_products,
     "overhead": overhead.call_overhead,
 }
 NAMES = [*WORKLOADS, "plot"]

@@ -73,7 +73,7 @@ def sweep(
         np.tile(np.arange(len(rules), dtype=np.int32), shape[0]),
     )
     # Wide chunks make good matrix products, and only their vectors have to stay in cache.
-    lane_bytes = min(400 * layout.size, max(6e4, 10 * layout.size))
+    lane_bytes = min(1000 * layout.size, max(9e4 * min(1, 300 / layout.size), 10 * layout.size))
     flat = map_lanes(_SweepLane(options), job, lanes, lane_bytes, batch_size, checked_devices(devices))
     return _gridded(flat, shape)
 

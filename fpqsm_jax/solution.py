@@ -66,7 +66,7 @@ _CAUSES = {
 
 
 class Best(NamedTuple):
-    """The best iterate that was feasible within `tol`; if `feasible` is false, the least violating one."""
+    """The best iterate that was feasible within `tol`; if `feasible` is false, the last one."""
 
     x: PyTree
     value: Array

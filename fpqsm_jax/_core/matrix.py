@@ -90,6 +90,12 @@ def transpose_times(matrix: Matrix, y: Array) -> Array:
     return dot(y, matrix)
 
 
+def row(matrix: Matrix, index: Array) -> Array:
+    if isinstance(matrix, Sparse):
+        return _add_up(jnp.where(matrix.rows == index, matrix.data, 0), matrix.columns, matrix.shape[1])
+    return matrix[index]
+
+
 def entrywise(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
     """Apply a function that keeps zero at zero."""
     return matrix._replace(data=function(matrix.data)) if isinstance(matrix, Sparse) else function(matrix)
@@ -99,12 +105,6 @@ def row_sums(matrix: Matrix) -> Array:
     if isinstance(matrix, Sparse):
         return _add_up(matrix.data, matrix.rows, matrix.shape[0])
     return namespace(matrix).sum(matrix, axis=1)
-
-
-def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
-    if isinstance(matrix, Sparse):
-        return matrix._replace(data=matrix.data * _pick(factors, matrix.rows))
-    return matrix * factors[:, None]
 
 
 def to_dense(matrix: Matrix) -> Array:

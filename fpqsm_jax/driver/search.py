@@ -64,7 +64,7 @@ def run_once(job: run.Job, options: Options, traced: bool, stop: Array | None = 
     check_history(job, budget, options.stride)
     if not traced:
         numbers = sum(leaf.size for leaf in jax.tree.leaves(job.problem)) + 100 * size
-        quick = budget * numbers < _QUICK_WORK and (job.method.fixed_budget or size <= 128)
+        quick = budget * numbers < _QUICK_WORK and (job.method.fixed_budget or size <= 512)
         varies = options.stride and not job.method.fixed_budget
         if not quick or varies or options.progress or options.time_limit is not None:
             return in_segments(job, budget if stop is None else min(budget, int(stop)), options)

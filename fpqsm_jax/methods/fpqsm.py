@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, like, namespace, select
+from .._core.arrays import Array, like, namespace, root, select
 from .._core.checks import FRACTION
 from ..problem import Problem
 from ..solution import Best, Cause, Status
@@ -51,17 +51,27 @@ def _code(x: Array, value: int) -> Array:
     return namespace(x).full_like(x[0], int(value), dtype=namespace(x).int32)
 
 
+def allowed_violation(x: Array, tol: Array) -> Array:
+    return tol * root(namespace(x).mean(x * x))
+
+
 def candidate(problem: Problem, x: Array, step: Array, tol: Array) -> Best:
     """`x`, a point of the domain, as a contender for the best iterate."""
-    xp = namespace(x)
     violation, value = problem._violation(x, in_domain=True), problem._value(x)
-    feasible = (violation * violation <= tol * tol * xp.mean(x * x)) & xp.isfinite(value)
+    feasible = (violation <= allowed_violation(x, tol)) & namespace(x).isfinite(value)
     return Best(x, value, violation, step, feasible)
 
 
 def better(problem: Problem, old: Best, new: Best) -> Best:
-    improves = new.feasible & (~old.feasible | (problem._sign * new.value < problem._sign * old.value))
-    return select(improves | (~old.feasible & (new.violation <= old.violation)), new, old)
+    improves = new.feasible & (problem._sign * new.value < problem._sign * old.value)
+    return select(improves | ~old.feasible, new, old)
+
+
+def checked_status(status: Array, v: Array, alpha: Array) -> Array:
+    """A schedule's values are known only as they come."""
+    xp = namespace(status)
+    in_range = xp.all((v >= 0) & (alpha >= 0) & (alpha <= 1))
+    return xp.where(in_range, status, xp.full_like(status, int(Status.INVALID_INPUT)))
 
 
 class FPQSM(SubgradientMethod):
@@ -80,12 +90,13 @@ class FPQSM(SubgradientMethod):
             averaging=as_rule("FPQSM: averaging", averaging, FRACTION),
         )
 
+    def _move(self, problem: Problem, x: Array, v: Array, alpha: Array, bending: Array) -> Array:
+        g = problem._unit_direction(x, bending)
+        return problem._project(alpha * x + (1 - alpha) * problem._mapping(x - v * g))
+
     def _step(self, work: Problem, state: State, tol: Array) -> tuple[Array, Record]:
         k, x, record = state.steps + 1, state.point, state.inner
         v, alpha = self.step_size._at(k, x), self.averaging._at(k, x)
-        g = work._unit_direction(x, record.bending)
-        x = work._project(alpha * x + (1 - alpha) * work._mapping(x - v * g))
-        status = namespace(x).where(
-            (v >= 0) & (alpha >= 0) & (alpha <= 1), record.status, _code(x, Status.INVALID_INPUT)
-        )
-        return x, Record(better(work, record.best, candidate(work, x, k, tol)), record.bending, status)
+        x = self._move(work, x, v, alpha, record.bending)
+        best = better(work, record.best, candidate(work, x, k, tol))
+        return x, Record(best, record.bending, checked_status(record.status, v, alpha))

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+
 from .._core.arrays import Array, PyTree, namespace, unit
 from .._core.checks import Checked
 from .._core.layout import Layout
@@ -60,6 +62,10 @@ class Objective(Checked):
     def _value(self, x: Array, sign: int) -> Array:
         tops, bottoms = self._parts(x)
         return self._report(sign * namespace(x).max(sign * tops / bottoms))
+
+    def _values(self, points: Array, sign: int) -> Array:
+        """`_value` for each row of a JAX array. They only rank the points, so need no derivatives."""
+        return jax.vmap(lambda x: self._value(x, sign))(points)
 
     def _bending(self, x: Array) -> Array:
         """For each denominator: 1 if it is seen to be convex, -1 if concave, else 0."""

@@ -4,9 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._core.arrays import Array, PyTree, divide, like, namespace
+from .._core.arrays import Array, PyTree, divide, dot, like, namespace
 from .._core.checks import NONNEGATIVE, POSITIVE, real
 from .._core.layout import Layout, as_tree
+from .._core.logarithm import vector_log
 from .base import Objective, Traits
 
 
@@ -67,6 +68,11 @@ class CobbDouglas(Objective):
     def _value(self, x: Array, sign: int) -> Array:
         xp, output = namespace(x), self._output(x)
         return output / xp.where(output == 0, like(1, x), self._cost(x))
+
+    def _values(self, points: Array, sign: int) -> Array:
+        logs = jnp.where(points <= 0, -_huge(points), vector_log(points))
+        output = self.scale * jnp.exp(dot(logs, self.exponents))
+        return output / jnp.where(output == 0, 1, dot(points, self.unit_costs) + self.fixed_cost)
 
     def _direction(self, x: Array, sign: int, bending: Array) -> Array:
         """The gradient of -log f. A zero factor counts as a tiny one, so the direction raises it."""

@@ -71,6 +71,14 @@ class Polyhedron(Set):
     def _violation(self, x: Array) -> Array:
         return largest(namespace(x).maximum(*self._gaps(x)) / self._lengths)
 
+    def _violations_on_worst_row(self, x: Array, points: Array) -> Array:
+        """The violation of `x`'s worst row at each of `points`, which is a floor for their own."""
+        if self.matrix.shape[0] == 0:
+            return jnp.zeros_like(points[:, 0])
+        i = jnp.argmax(jnp.maximum(*self._gaps(x)) / self._lengths)
+        y = jnp.sum(points * matrices.row(self.matrix, i), axis=1)
+        return jnp.maximum(self.lower[i] - y, y - self.upper[i]) / self._lengths[i]
+
     def _pieces(self, x: Array) -> tuple[Piece, ...]:
         return (Rows(self.matrix, self.lower, self.upper),)
 
