@@ -1,7 +1,7 @@
 """Many runs in one call: a grid of starts and step rules, or one problem for each row of data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -115,6 +115,13 @@ class _BatchLane:
     code: Code  # from one row of data to the leaves of its job
     structure: Any
     options: Options
+
+    @property
+    def draft(self) -> "_BatchLane":
+        return replace(self, options=self.options._replace(first_stage_only=True))
+
+    def unfinished(self, solutions: Solution) -> np.ndarray:
+        return solutions.status == search.UNFINISHED
 
     def __call__(self, closed_over: list[Any], row: list[Any]) -> Solution:
         values = self.code.run(closed_over, row, plain)

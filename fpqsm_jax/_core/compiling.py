@@ -22,7 +22,8 @@ def _options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes three kernels of each sum
+        # The first makes three kernels of each sum; the second wakes threads for microseconds of work.
+        "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
         "xla_backend_optimization_level": 0 if jax.config.read("jax_disable_most_optimizations") else 1,
     }
     if jaxlib.__version__.startswith("0.10."):

@@ -138,41 +138,61 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: bool) -> PyTree:
-    """One call for each chunk, from a thread for each core. Only inputs and results grow with the batch."""
-    lanes = jax.tree.leaves(data)[0].shape[0]
-    if size == lanes and not progress:
+    """One call for each chunk, from a thread for each core. Only inputs and results grow with the batch.
+
+    A lane with a `draft` tries that first, so the rest of it is compiled and run only for those who need it.
+    """
+    lanes, draft = jax.tree.leaves(data)[0].shape[0], getattr(lane, "draft", None)
+    if size == lanes and not progress and draft is None:
         return _chunk(lane, shared, data)
-    shared, data = jax.device_put(shared), jax.tree.map(np.asarray, data)
-    take = lambda start: _padded(jax.tree.map(lambda leaf: leaf[start : start + size], data), size)
-    run = _executable(lane, shared, take(0))
-    shapes, structure = jax.tree.flatten(run.out_info)
+    data = jax.tree.map(np.asarray, data)
+    if lanes > 4 * size:
+        shared = jax.device_put(shared)
+    take = lambda rows: _padded(jax.tree.map(lambda leaf: leaf[rows], data), size)
+    first = _executable(draft or lane, shared, take(slice(size)))
+    shapes, structure = jax.tree.flatten(first.out_info)
     total = sum(lanes * math.prod(s.shape[1:]) * s.dtype.itemsize for s in shapes)
-    memory.require(
-        total, f"The results of {lanes:,} lanes", "Pass a larger `history` stride, or split the batch."
-    )
+    way_out = "Pass a larger `history` stride, or split the batch."
+    memory.require(total, f"The results of {lanes:,} lanes", way_out)
     results = [_aligned((lanes, *shape.shape[1:]), shape.dtype) for shape in shapes]
-    bar, starts, x64 = (
-        progress_bar(lanes, progress, "problem"),
-        iter(range(0, lanes, size)),
-        jax.config.jax_enable_x64,
-    )
+
+    def fill(run: Any, count: int, rows_of: Callable[[slice], Any]) -> None:
+        bar = progress_bar(count, progress, "problem")
+
+        def chunk(start: int) -> None:
+            taken = min(size, count - start)
+            rows = rows_of(slice(start, start + taken))
+            for whole, part in zip(results, jax.tree.leaves(run(shared, take(rows)))):
+                whole[rows] = np.asarray(part)[:taken]
+            bar.update(taken)
+
+        try:
+            _on_cores(chunk, range(0, count, size))
+        finally:
+            bar.close()
+
+    fill(first, lanes, lambda rows: rows)
+    if draft is not None and len(again := np.flatnonzero(draft.unfinished(structure.unflatten(results)))):
+        fill(_executable(lane, shared, take(slice(size))), len(again), again.__getitem__)
+    return structure.unflatten(jax.device_put(results, may_alias=True))
+
+
+def _on_cores(task: Callable[[int], None], items: range) -> None:
+    remaining, x64 = iter(items), jax.config.read("jax_enable_x64")
 
     def work() -> None:
         with jax.enable_x64(x64):  # the setting may be local to the calling thread
-            for start in starts:
-                count = min(size, lanes - start)
-                for whole, part in zip(results, jax.tree.leaves(run(shared, take(start)))):
-                    whole[start : start + count] = np.asarray(part)[:count]
-                bar.update(count)
+            for item in remaining:
+                task(item)
 
     with ThreadPoolExecutor(_cores()) as pool:
         try:
-            for done in [pool.submit(work) for _ in range(_cores())]:
-                done.result()
+            others = [pool.submit(work) for _ in range(min(_cores(), len(items)) - 1)]
+            work()
+            for other in others:
+                other.result()
         finally:
-            list(starts)  # after Ctrl-C or an error, leave the threads nothing to take
-            bar.close()
-    return structure.unflatten(jax.device_put(results, may_alias=True))
+            list(remaining)  # after Ctrl-C or an error, leave the threads nothing to take
 
 
 def _executable(lane: Lane, *arguments: PyTree) -> Any:

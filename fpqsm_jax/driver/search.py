@@ -25,6 +25,7 @@ from .segments import Options, in_segments
 
 _QUICK_WORK = 1e9  # steps × numbers in the problem; below this a run ends before anyone would stop it
 _LONGEST = 2**31 - 2
+UNFINISHED = -2
 
 
 def planned(job: run.Job) -> Plan:
@@ -74,33 +75,30 @@ def run_once(job: run.Job, options: Options, traced: bool, stop: Array | None = 
 def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
     """The solution, and whether the first method found it."""
     traced = in_trace()
-    started = options.time_limit and time.perf_counter()
+    on_host, started = (lambda value: value) if traced else np.asarray, time.perf_counter()
     solution, doubt = run_once(job, options, traced)
-    status = solution.status if traced else np.asarray(solution.status)
+    status = on_host(solution.status)
     by_first = status == Status.OPTIMAL
 
-    if second is not None:
-        needed = (status == Status.STALLED) | (status == Status.NUMERICAL_ERROR)
-        if options.max_steps is None:
-            needed |= (
-                (status == Status.MAX_STEPS) & (solution._cause == Cause.NONE)
-                if traced or not by_first
-                else False
-            )
-        if started:
-            options = options._replace(time_limit=options.time_limit - (time.perf_counter() - started))  # type: ignore[operator]
-        first = solution
-        solution = when(
-            needed,
-            lambda: _with_second(job._replace(method=second, resumed=None), first, options, traced),
-            first,
-        )
-        status = solution.status if traced else np.asarray(solution.status)
+    in_doubt = lambda status: (
+        (status == Status.OPTIMAL) | (status == Status.UNBOUNDED) | (status == Status.STALLED)
+    ) & on_host(doubt)
+    unanswered = (status == Status.STALLED) | (status == Status.NUMERICAL_ERROR)
+    if options.max_steps is None and (traced or not by_first):
+        unanswered |= (status == Status.MAX_STEPS) & (on_host(solution._cause) == Cause.NONE)
+    if options.first_stage_only:
+        unfinished = (unanswered & (second is not None)) | (doubt is not None and in_doubt(status))
+        return solution._replace(status=jnp.where(unfinished, UNFINISHED, status)), by_first
 
-    if doubt is not None:
-        ended = (status == Status.OPTIMAL) | (status == Status.UNBOUNDED) | (status == Status.STALLED)
-        wanted = ended & (doubt if traced else np.asarray(doubt))
-        x = jnp.where(status == Status.OPTIMAL, solution.state.point, job.x) if traced or wanted else None
+    if second is not None:
+        if options.time_limit is not None:
+            options = options._replace(time_limit=options.time_limit - (time.perf_counter() - started))
+        first, retry = solution, job._replace(method=second, resumed=None)
+        solution = when(unanswered, lambda: _with_second(retry, first, unanswered, options, traced), first)
+        status = on_host(solution.status)
+
+    if doubt is not None and (traced or in_doubt(status)):
+        wanted, x = in_doubt(status), jnp.where(status == Status.OPTIMAL, solution.state.point, job.x)
         negative = when(wanted, lambda: run.denominator_turns_negative(job, x, wanted), np.False_)
         if traced or negative:
             solution = solution._replace(
@@ -110,15 +108,11 @@ def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solut
     return solution, by_first
 
 
-def _with_second(job: run.Job, first: Solution, options: Options, traced: bool) -> Solution:
+def _with_second(job: run.Job, first: Solution, needed: Array, options: Options, traced: bool) -> Solution:
     stop = None if options.max_steps is None else options.max_steps - first.steps
     if traced:
         options = options._replace(stride=0, progress=False)
-        # Lanes that are done take no steps.
-        done = (first.status == Status.OPTIMAL) | (first.status > Status.STALLED) & (
-            first.status != Status.NUMERICAL_ERROR
-        )
-        stop = jnp.where(done, 0, _LONGEST if stop is None else stop)
+        stop = jnp.where(needed, _LONGEST if stop is None else stop, 0)  # other lanes take no steps
     second = run_once(job, options, traced, stop).solution
     merged = _merge(first, second, job.problem.maximize, job.tol)
     return merged if traced else merged._replace(state=second.state, history=second.history)

@@ -16,6 +16,7 @@ from . import run
 from .progress import progress_bar
 
 _STRETCH = 0.1  # seconds
+_QUICK_COMPILE_UP_TO = 2000  # variables; beyond this, XLA's own options repay their time
 _ROWS = 256  # of history in one stretch
 
 
@@ -24,6 +25,7 @@ class Options(NamedTuple):
     stride: int
     progress: bool
     time_limit: float | None
+    first_stage_only: bool = False  # a lane that needs more gets the status `search.UNFINISHED`
 
 
 def _drive(
@@ -69,11 +71,12 @@ def _noted(solution: Solution, cause: Cause, history: History | None) -> Solutio
 def in_segments(job: run.Job, budget: int, options: Options) -> run.Outcome:
     job, stride, parts = jax.device_put(job), options.stride, list[History]()
     state = run.begin(job)
+    proceed = run.proceed if job.layout.size <= _QUICK_COMPILE_UP_TO else run.proceed.nested
     # Compile before the clock starts.
-    empty = jax.block_until_ready(run.proceed(job, state, np.int32(0), stride, _ROWS))[1]
+    empty = jax.block_until_ready(proceed(job, state, np.int32(0), stride, _ROWS))[1]
 
     def advance(state: State, stop: int) -> State:
-        stepped, rows = jax.block_until_ready(run.proceed(job, state, np.int32(stop), stride, _ROWS))
+        stepped, rows = jax.block_until_ready(proceed(job, state, np.int32(stop), stride, _ROWS))
         if stride:
             taken = -(-(int(stepped.steps) - int(state.steps)) // stride)
             parts.append(jax.tree.map(lambda leaf: np.array(leaf)[:taken], rows))

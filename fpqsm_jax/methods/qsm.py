@@ -47,7 +47,7 @@ class _SquaredDistance(Objective):
     enough: Array
 
     def _traits(self) -> Traits:
-        return Traits(positive_denominator=True)
+        return Traits(positive_denominator=True, separable=True)
 
     def _parts(self, x: Array) -> tuple[Array, Array]:
         return jnp.sum((x - self.target) ** 2)[None], jnp.ones_like(x[:1])

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from .._core import matrix as matrices
 from .._core.arrays import Array, epsilon
+from .._core.lanes import when
 from .model import Model
 
 
@@ -34,14 +35,15 @@ def is_unbounded(
     Either it has gone past the horizon along a ray that no constraint ends, or the denominator has
     shrunk to rounding (`bottom_share` of its own scale) while the ratio grew to match.
     """
-    far = jnp.where(jnp.abs(z) > horizon(z) ** 0.5 * scale, z, 0).at[model.size :].set(0)
-    along, slack = (
-        matrices.times(model.matrix, far),
-        model.eps**0.5 * matrices.times(model.magnitudes, jnp.abs(far)),
-    )
-    ends = lambda rate, lower, upper, slack: jnp.any(
-        ((rate > slack) & jnp.isfinite(upper)) | ((rate < -slack) & jnp.isfinite(lower))
-    )
-    blocked = ends(along, model.row_lower, model.row_upper, slack) | ends(far, *model.extent, 0)
-    escaped = jnp.any(jnp.abs(far) > horizon(z) * scale) & ~blocked & (gain > 10 * first_size)
+    def is_blocked() -> Array:
+        far = jnp.where(jnp.abs(z) > horizon(z) ** 0.5 * scale, z, 0).at[model.size :].set(0)
+        along = matrices.times(model.matrix, far)
+        slack = model.eps**0.5 * matrices.times(model.magnitudes, jnp.abs(far))
+        ends = lambda rate, lower, upper, slack: jnp.any(
+            ((rate > slack) & jnp.isfinite(upper)) | ((rate < -slack) & jnp.isfinite(lower))
+        )
+        return ends(along, model.row_lower, model.row_upper, slack) | ends(far, *model.extent, 0)
+
+    beyond = jnp.any((jnp.abs(z) > horizon(z) * scale)[: model.size]) & (gain > 10 * first_size)
+    escaped = ~when(beyond, is_blocked, jnp.asarray(True))
     return escaped | ((bottom_share < 100 * model.eps) & (gain > first_size / model.eps**0.6))

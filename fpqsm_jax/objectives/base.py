@@ -18,6 +18,7 @@ class Traits(NamedTuple):
     smooth: bool = True  # Newton steps need no second method behind them
     affine_denominator: bool = True
     positive_denominator: bool = False  # never negative, whatever the constraints
+    separable: bool = False  # `_hessian` has a diagonal that is not zero
     nonnegative_x: bool = False  # defined only for x ≥ 0
 
 

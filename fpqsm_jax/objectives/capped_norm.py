@@ -27,7 +27,7 @@ class CappedNorm(Objective):
         return self._replace(cap=like(self.cap, x))
 
     def _traits(self) -> Traits:
-        return Traits(positive_denominator=True)
+        return Traits(positive_denominator=True, separable=True)
 
     def _parts(self, x: Array) -> tuple[Array, Array]:
         """‖x‖² is smooth, and its minimisers minimise the capped norm."""

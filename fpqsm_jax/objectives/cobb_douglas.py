@@ -51,7 +51,7 @@ class CobbDouglas(Objective):
         )
 
     def _traits(self) -> Traits:
-        return Traits(positive_denominator=True, nonnegative_x=True)
+        return Traits(positive_denominator=True, separable=True, nonnegative_x=True)
 
     def _output(self, x: Array) -> Array:
         """In logarithms, because the product underflows."""

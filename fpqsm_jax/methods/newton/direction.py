@@ -26,6 +26,16 @@ class Weights(NamedTuple):
     d: Array
 
 
+class Direction(NamedTuple):
+    step: Iterate
+    primal: Array  # step lengths
+    dual: Array
+    outlook: Array  # what the predictor still hopes to gain
+    bend: Array
+    stiffness: Array
+    trusted: Array
+
+
 def _longest(values: Array, steps: Array, counted: Array) -> Array:
     """1 / the longest step that keeps the counted values positive."""
     return jnp.max(jnp.where(counted, -steps / jnp.where(counted, values, 1), 0), initial=0)
@@ -33,22 +43,21 @@ def _longest(values: Array, steps: Array, counted: Array) -> Array:
 
 def predict_and_correct(
     frame: Frame, system: System, at: Iterate, weights: Weights, least_gap: Array
-) -> tuple[Iterate, Array, Array, Array]:
-    """Mehrotra's direction, the primal and dual step lengths, and how much the predictor still hopes to gain."""
+) -> Direction:
+    """Mehrotra's direction."""
     counted, residual = weights.inequality, frame.values + at.slack
     products = jnp.where(counted, at.slack * at.dual, 0)
     gap, count = jnp.sum(products), jnp.maximum(jnp.sum(counted, dtype=products.dtype), 1)
 
-    def towards(wanted: Array) -> Iterate:
+    def towards(wanted: Array) -> tuple[Iterate, Array]:
         shift = weights.inverse * (wanted - products) + weights.d * residual
-        dz = system.solve(-frame.gradient - frame.transpose_times(at.dual + shift))
-        change = frame.times(dz)
-        return Iterate(dz, jnp.where(counted, -residual - change, 0), shift + weights.d * change)
+        dz, change, trusted = system.solve(-frame.gradient - frame.transpose_times(at.dual + shift), shift)
+        return Iterate(dz, jnp.where(counted, -residual - change, 0), shift + weights.d * change), trusted
 
     def lengths(step: Iterate, share: Array | float) -> tuple[Array, Array]:
         return tuple(share / jnp.maximum(_longest(v, s, counted), share) for v, s in zip(at[1:], step[1:]))
 
-    predictor = towards(jnp.zeros_like(products))
+    predictor, _ = towards(jnp.zeros_like(products))
     primal, dual = lengths(predictor, 1.0)
     reached = jnp.sum(
         jnp.where(counted, (at.slack + primal * predictor.slack) * (at.dual + dual * predictor.dual), 0)
@@ -57,10 +66,11 @@ def predict_and_correct(
     target = jnp.maximum(shrink**3 * gap, jnp.minimum(least_gap, gap))
     # After a short predictor its second-order term is mostly noise.
     trust = jnp.minimum(1, 10 * jnp.minimum(primal, dual))
-    step = towards(jnp.where(counted, target / count - trust * predictor.slack * predictor.dual, 0))
-    primal, dual = lengths(step, 1 - jnp.clip(shrink, 1e-3, 1e-2 * 2))
+    step, trusted = towards(jnp.where(counted, target / count - trust * predictor.slack * predictor.dual, 0))
+    primal, dual = lengths(step, 1 - jnp.clip(shrink, 1e-3, 2e-2))
     wrong_way = jnp.sum(jnp.where(counted, jnp.maximum(-at.dual - predictor.dual, 0) * at.slack, 0))
-    return step, primal, dual, jnp.stack([wrong_way, system.bend(predictor.z)])
+    outlook = jnp.stack([wrong_way, system.bend(predictor.z)])
+    return Direction(step, primal, dual, outlook, system.bend(step.z), system.stiffness, trusted)
 
 
 def _moved(frame: Frame, z: Array, dz: Array, length: Array) -> tuple[Array, Array]:
