@@ -57,8 +57,9 @@ def move(
     direction = lambda system: predict_and_correct(frame, system, at, weights, least_gap)
     in_full = lambda: direction(dense_system(frame, hessian, weights.d, damping))
     if matrix_free and by_rows:
-        allowed_error = 1e-3 * jnp.maximum(gap / natural, eps**0.7) ** 2 * natural
-        found = direction(row_space.by_iteration(frame, hessian, weights.d, damping, allowed_error))
+        accuracy = jnp.where(now.optimising, jnp.maximum(0.03 * gap / natural, 30 * eps), 5e-4)
+        system = row_space.by_iteration(frame, hessian, weights.d, damping, limits.terms, accuracy, natural)
+        found = direction(system)
     elif matrix_free:
         found = direction(matrix_free_system(frame, hessian, weights.d, damping))
     elif by_rows and model.width >= row_space.PAYS_FROM and model.matrix.shape[0]:

@@ -84,18 +84,24 @@ def _parts(frame: Frame, hessian: Hessian, d: Array, damping: Damping) -> _Parts
     return _Parts(frame, inverse, inverse_diagonal, jnp.sqrt(totals), offsets, system)
 
 
-def by_iteration(frame: Frame, hessian: Hessian, d: Array, damping: Damping, allowed_error: Array) -> System:
-    """Conjugate gradients over all rows. `allowed_error` is in the objective's units."""
+def by_iteration(
+    frame: Frame, hessian: Hessian, d: Array, damping: Damping, terms: Array, accuracy: Array, natural: Array
+) -> System:
+    """Conjugate gradients over all rows, to an `accuracy` relative to their `terms` and the objective's size."""
     parts = _parts(frame, hessian, d, damping)
     squares = matrices.entrywise(jnp.square, frame.model.matrix)
     inverse = 1 / (1 + parts.roots**2 * matrices.times(squares, parts.inverse_diagonal))
+    sizes = split(frame.model, terms)
+    allowed = jnp.where(inverse < 0.5, accuracy * parts.roots * jnp.maximum(sizes.row_lower, sizes.row_upper), jnp.inf)
     product = lambda y: y + parts.rows(parts.inverse(parts.pull(y)))
 
     def solve(r: Array, shift: Array) -> Solved:
         rest = parts.resting(shift)
         r = r - parts.pull(rest)
         rhs = parts.rows(parts.inverse(r)) - rest
-        y = conjugate_gradients(product, rhs, inverse, jnp.minimum(allowed_error, 1e-2 * rhs @ (inverse * rhs)))
+        energy = jnp.minimum(accuracy**2 * natural, 1e-2 * rhs @ (inverse * rhs))
+        enough = lambda left: (left @ (inverse * left) <= energy) & jnp.all(jnp.abs(left) <= allowed)
+        y = conjugate_gradients(product, rhs, inverse, enough)
         step = parts.inverse(r - parts.pull(y))
         change = frame.times(step)
         error = jnp.where(inverse < 0.5, rest + y - parts.rows_of(change, step), 0)

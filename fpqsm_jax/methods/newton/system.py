@@ -94,15 +94,17 @@ def matrix_free_system(frame: Frame, hessian: Hessian, d: Array, damping: Dampin
 
     product = lambda v: jnp.where(free, damped(v) + frame.transpose_times(d * frame.times(v)), 0)
     inverse = 1 / (size + extra)
-    solve = lambda r: conjugate_gradients(product, r, inverse, 1e-6 * r @ (inverse * r))
+    enough = lambda r: lambda residual: residual @ (inverse * residual) <= 1e-6 * r @ (inverse * r)
+    solve = lambda r: conjugate_gradients(product, r, inverse, enough(r))
     return System(_for_step(frame, solve), lambda v: v @ damped(v), stiffness)
 
 
-def conjugate_gradients(product: Callable[[Array], Array], rhs: Array, inverse: Array, enough: Array) -> Array:
-    """Unlike JAX's, it measures the residual in the preconditioner's norm, which units do not change,
-    and gives NaN at negative curvature as a Cholesky factorisation would. `enough` is that norm squared.
+def conjugate_gradients(
+    product: Callable[[Array], Array], rhs: Array, inverse: Array, enough: Callable[[Array], Array]
+) -> Array:
+    """Unlike JAX's, it stops by the caller's test of the residual, which can be free of units, and gives NaN
+    at negative curvature as a Cholesky factorisation would.
     """
-    first = rhs @ (inverse * rhs)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, residual, direction, size, count = carry
@@ -113,7 +115,6 @@ def conjugate_gradients(product: Callable[[Array], Array], rhs: Array, inverse: 
         new_size = residual @ (inverse * residual)
         return x, residual, inverse * residual + divide(new_size, size) * direction, new_size, count + 1
 
-    unfinished = lambda carry: (carry[3] > enough) & (carry[4] < _CG_STEPS)
-    return jax.lax.while_loop(
-        unfinished, step, (jnp.zeros_like(rhs), rhs, inverse * rhs, first, jnp.int32(0))
-    )[0]
+    unfinished = lambda carry: (carry[3] > 0) & ~enough(carry[1]) & (carry[4] < _CG_STEPS)
+    start = jnp.zeros_like(rhs), rhs, inverse * rhs, rhs @ (inverse * rhs), jnp.int32(0)
+    return jax.lax.while_loop(unfinished, step, start)[0]
