@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._core.arrays import PyTree, as_real, for_jax, is_foreign, is_traced, namespace
+from ._core.checks import FINITE, enforce
 from ._core.layout import Layout, as_tree, flatten_point
 from .driver import search
 from .driver.lanes import checked_devices, map_lanes
@@ -61,6 +62,7 @@ def sweep(
     rules = [as_rule(f"step_sizes[{i}]", rule) for i, rule in enumerate(step_sizes)]
     if not rules:
         raise ValueError("step_sizes is empty. Give at least one step rule.")
+    enforce("starts", points, FINITE)
     xp, shape = namespace(points), (points.shape[0], len(rules))
     job = job_for(
         problem, layout.unravel(np.zeros(layout.size, points.dtype)), FPQSM(one_of(rules), averaging), tol
