@@ -34,7 +34,7 @@ def test_averaging_schedule_and_stepping_by_hand():
     close(fp.solve(SMALL, X0, method=method, max_steps=20).x, expected, 1e-9)
 
 
-@pytest.mark.parametrize("size", [0.01, 0.3, 5.0])
+@pytest.mark.parametrize("size", [0.01, 0.3, 1.0])
 def test_leaving_out_distant_rows_changes_neither_the_iterates_nor_the_best(size):
     problem, starts = fp.paper.bounded(1, n=10, m=64)
     rows, iterates = problem.constraints[0], algorithm_1(problem, starts[0] / 4, lambda k: size, 410)

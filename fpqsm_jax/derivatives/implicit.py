@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core.arrays import Array, PyTree, divide, pattern
 from .._core.compiling import in_trace
@@ -31,7 +32,8 @@ _precise = jax.default_matmul_precision("highest")
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _searched(job: Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
     """The search, cut off from differentiation. Under a bare `grad` it sees concrete values."""
-    return search(job, second, options)
+    as_array = lambda leaf: leaf if hasattr(leaf, "size") else np.asarray(leaf)  # `grad` passes floats on
+    return search(jax.tree.map(as_array, job), second, options)
 
 
 def _still(second: Method | None, options: Options, primals: tuple[Job], _: Any) -> tuple[Any, Any]:

@@ -132,6 +132,6 @@ def _merge(first: Solution, second: Solution, maximize: bool, tol: Array) -> Sol
     ahead = (first.value > second.value) if maximize else (first.value < second.value)
     unproved = (second.status == Status.STALLED) | (second.status == Status.MAX_STEPS)
     keep = unproved & feasible(first) & (ahead | ~feasible(second))
-    return select(
-        keep, first._replace(steps=second.steps, status=second.status, _cause=second._cause), second
-    )
+    undefined = unproved & (first.status == Status.NUMERICAL_ERROR) & ~jnp.isfinite(second.value)
+    kept = first._replace(steps=second.steps, status=second.status, _cause=second._cause)
+    return select(undefined, first, select(keep, kept, second))

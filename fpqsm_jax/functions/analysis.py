@@ -40,11 +40,17 @@ def _keeps_affine(operation: Operation, varies: list[bool]) -> bool:
     return name in _MOVES or name in ("neg", "sub")
 
 
+def _sums_squares(operation: Operation) -> bool:
+    """For an operation on one value twice: whether it is x @ x of a vector."""
+    is_dot = operation.primitive.name == "dot_general"
+    return is_dot and operation.params["dimension_numbers"] == (((0,), (0,)), ((), ())) and operation.scalar
+
+
 def _is_nonnegative(operation: Operation, known: list[bool]) -> bool:
     name = operation.primitive.name
     if name == "integer_pow":
         return operation.params["y"] % 2 == 0 or known[0]
-    if name == "mul" and len(set(operation.inputs)) == 1:
+    if len(set(operation.inputs)) == 1 and (name == "mul" or _sums_squares(operation)):
         return True
     return name in _NEVER_NEGATIVE or (name == "max" and any(known)) or (name in _KEEPS_SIGN and all(known))
 

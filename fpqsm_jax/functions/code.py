@@ -23,6 +23,7 @@ class Operation(NamedTuple):
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    scalar: bool  # every output is
 
 
 class Code:
@@ -86,7 +87,8 @@ class Code:
                 results = self._inline(eqn.params["jaxpr"], arguments, arrays)
             else:
                 results = [self._new_slot() for _ in eqn.outvars]
-                self.operations.append(Operation(eqn.primitive, eqn.params, tuple(arguments), tuple(results)))
+                scalar = all(getattr(v.aval, "shape", None) == () for v in eqn.outvars)
+                self.operations.append(Operation(eqn.primitive, eqn.params, tuple(arguments), tuple(results), scalar))
             slots.update(zip(eqn.outvars, results))
         return [read(v) for v in jaxpr.outvars]
 

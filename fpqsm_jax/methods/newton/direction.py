@@ -24,6 +24,7 @@ class Weights(NamedTuple):
     inequality: Array
     inverse: Array
     d: Array
+    give: Array  # how far an inequality yields for each unit of step in its multiplier
 
 
 class Direction(NamedTuple):
@@ -52,7 +53,8 @@ def predict_and_correct(
     def towards(wanted: Array) -> tuple[Iterate, Array]:
         shift = weights.inverse * (wanted - products) + weights.d * residual
         dz, change, trusted = system.solve(-frame.gradient - frame.transpose_times(at.dual + shift), shift)
-        return Iterate(dz, jnp.where(counted, -residual - change, 0), shift + weights.d * change), trusted
+        dual = shift + weights.d * change
+        return Iterate(dz, jnp.where(counted, weights.give * dual - residual - change, 0), dual), trusted
 
     def lengths(step: Iterate, share: Array | float) -> tuple[Array, Array]:
         return tuple(share / jnp.maximum(_longest(v, s, counted), share) for v, s in zip(at[1:], step[1:]))

@@ -33,13 +33,16 @@ def move(
     if model.has_level:
         scale = scale.at[-1].set(natural)
 
-    inverse = jnp.where(inequality, 1 / jnp.where(inequality, slack + eps * limits.terms, 1), 0)
+    # Inequalities that leave no interior drive their multipliers up without limit, unless they give a little.
+    give = jnp.where(now.optimising, eps**0.62 * (limits.terms / natural) * limits.terms, 0)
+    inverse = jnp.where(inequality, 1 / jnp.where(inequality, slack + eps * limits.terms + give * dual, 1), 0)
     # Equalities are stiff springs whose multipliers absorb what stretch is left, so rows may be dependent.
     spring = (natural + jnp.abs(dual) * limits.terms) * (1e3 if matrix_free and not by_rows else eps**-0.45)
     weights = Weights(
         inequality,
         inverse,
         jnp.where(equality, divide(divide(spring, limits.terms), limits.terms), inverse * dual),
+        give,
     )
 
     rung = now.damping // 2
