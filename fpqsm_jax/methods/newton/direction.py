@@ -10,6 +10,7 @@ from .frame import Frame, Ratios, filled, split
 from .system import System
 
 _HALVINGS = 40
+_CEILING = 0.1  # the violation of a curved constraint that a step may cause, as a share of its terms
 
 
 class Iterate(NamedTuple):
@@ -82,27 +83,32 @@ def _moved(frame: Frame, z: Array, dz: Array, length: Array) -> tuple[Array, Arr
     return moved.at[-1].set(z[-1] + length * dz[-1]) if model.has_level else moved, shrink
 
 
+class Trial(NamedTuple):
+    length: Array
+    growth: Array  # of each denominator
+    bulge: Array  # how far each curved constraint rose above its tangent
+    accepted: Array
+    count: Array
+
+
 def line_search(
     frame: Frame, ratios: Ratios, at: Iterate, step: Iterate, longest: Array, credit: Array, optimising: Array
-) -> tuple[Array, Array]:
+) -> Trial:
     """Halve the step until the functions are defined and the Lagrangian stays near its linear model.
 
     It may bend away by `credit` for each unit of step, so a linear problem takes every step whole.
-    Returns the length, and how each denominator grows.
+    A curved constraint with a small multiplier would hardly count in that, so it also has a ceiling.
     """
     model, curves = frame.model, frame.model.level.shape[0]
     weights = split(model, jnp.maximum(at.dual, at.dual + longest * step.dual))
     values, slope = split(model, frame.values), frame.slopes @ step.z
     noise = 64 * model.eps * (jnp.abs(ratios.value) + ratios.terms @ jnp.abs(at.z))
-    noise += (
-        64
-        * model.eps
-        * weights.curved
-        @ (jnp.abs(frame.slopes[:curves]) @ jnp.abs(at.z) + jnp.abs(values.curved))
-    )
+    sizes = jnp.abs(frame.slopes[:curves]) @ jnp.abs(at.z) + jnp.abs(values.curved)
+    noise += 64 * model.eps * weights.curved @ sizes
+    ceiling = jnp.maximum(1.01 * values.curved, _CEILING * sizes)
 
-    def trial(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        length = carry[0] / 2
+    def trial(last: Trial) -> Trial:
+        length = last.length / 2
         z, shrink = _moved(frame, at.z, step.z, length)
         tops, bottoms = model.parts(z)
         usable = jnp.all(jnp.isfinite(tops) & jnp.isfinite(bottoms) & (bottoms > 0))
@@ -115,30 +121,31 @@ def line_search(
             excess = tops[0] / bottoms[0] - ratios.value - length * (frame.gradient @ step.z)
         excess = jnp.where(optimising, jnp.where(usable, excess, jnp.inf), 0)
         curved = jnp.where(jnp.isfinite(model.level), model.curved(z) - model.level, 0)
-        excess += weights.curved @ (shrink * (curved - values.curved) - length * slope[:curves])
-        return (
-            length,
-            bottoms / ratios.bottoms,
-            (excess <= length * credit + noise) & jnp.isfinite(excess),
-            carry[3] + 1,
-        )
+        bulge = shrink * (curved - values.curved) - length * slope[:curves]
+        # Within the slack a bulge is free. Otherwise steps would close in on a kink, such as a norm's, for ever.
+        spare = 0.5 * split(model, at.slack + length * step.slack).curved
+        excess += weights.curved @ jnp.where(bulge > 0, jnp.maximum(bulge - spare, 0), bulge)
+        accepted = (excess <= length * credit + noise) & jnp.isfinite(excess)
+        accepted &= jnp.all((curved <= ceiling) | (sizes == 0))
+        return Trial(length, bottoms / ratios.bottoms, bulge, accepted, last.count + 1)
 
-    unsettled = lambda carry: ~carry[2] & (carry[3] < _HALVINGS)
     hopeless = ~jnp.isfinite(longest + credit)
-    start = (
-        2 * longest,
-        jnp.ones_like(ratios.bottoms),
-        jnp.asarray(False),
-        jnp.where(hopeless, _HALVINGS, 0),
-    )
-    length, growth, accepted, _ = jax.lax.while_loop(unsettled, trial, start)
-    return jnp.where(accepted, length, 0), jnp.where(accepted, growth, 1)
+    count = jnp.where(hopeless, _HALVINGS, 0)
+    start = Trial(2 * longest, jnp.ones_like(ratios.bottoms), jnp.zeros_like(sizes), jnp.asarray(False), count)
+    found = jax.lax.while_loop(lambda last: ~last.accepted & (last.count < _HALVINGS), trial, start)
+    return found._replace(length=jnp.where(found.accepted, found.length, 0))
 
 
-def take(frame: Frame, at: Iterate, step: Iterate, primal: Array, dual: Array, growth: Array) -> Iterate:
+def take(frame: Frame, at: Iterate, step: Iterate, found: Trial, dual: Array, cut: Array) -> Iterate:
     """The new iterate, with slacks and multipliers carried into the chart at the new point."""
     model = frame.model
-    z, shrink = _moved(frame, at.z, step.z, primal)
-    factor = shrink * (1 + filled(model, z.dtype, ratios=growth - 1) if model.has_level else 1)
-    slack = ((at.slack + primal * step.slack) / factor).at[-1].set(1)
-    return Iterate(z, slack, (at.dual + dual * step.dual) * factor)
+    z, shrink = _moved(frame, at.z, step.z, found.length)
+    factor = shrink * (1 + filled(model, z.dtype, ratios=found.growth - 1) if model.has_level else 1)
+    slack = at.slack + found.length * step.slack
+    duals = at.dual + dual * step.dual
+    if model.level.shape[0]:
+        bulge = filled(model, z.dtype, curved=found.bulge)
+        # A step cut short by a bulge shows that the multiplier, and so the curvature, was too small.
+        duals = jnp.where(cut & (bulge > 0.05 * slack), 4 * jnp.maximum(duals, at.dual), duals)
+        slack = jnp.maximum(slack - bulge, 0.2 * slack)  # so that the barrier feels the true boundary
+    return Iterate(z, (slack / factor).at[-1].set(1), duals * factor)

@@ -73,9 +73,10 @@ def move(
     step, primal, dual_length = found.step, found.primal, found.dual
     failed = ~jnp.isfinite(jnp.sum(step.z))
     credit = 0.75 * jnp.abs(found.bend) + gap / 2
-    length, growth = line_search(frame, ratios, at, step, primal, credit, now.optimising)
+    trial = line_search(frame, ratios, at, step, primal, credit, now.optimising)
+    length = trial.length
     dual_length = jnp.where(length < primal, jnp.minimum(dual_length, length), dual_length)
-    moved = take(frame, at, step, length, dual_length, growth)
+    moved = take(frame, at, step, trial, dual_length, length < primal / 3)
     return now._replace(
         iterate=select(failed | (length == 0), at, moved),
         stiffness=jnp.where(jnp.isfinite(found.stiffness), found.stiffness, 0),

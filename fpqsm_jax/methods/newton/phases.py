@@ -33,10 +33,10 @@ def enter_phase(
     fresh = jnp.where(inside, -limits.values, jnp.maximum(jnp.abs(limits.values), 0.1 * now.margin * extent))
     slack = jnp.where(first, jnp.where(inequality, fresh, 0), slack)
     warm = now.margin < 1
-    close = jnp.all(
-        ~(inequality | equality)
-        | (jnp.abs(limits.values + slack) <= 1e-3 * extent + 64 * model.eps * limits.terms)
-    )
+    near = 1e-3 * extent + 64 * model.eps * limits.terms
+    curved = frames.filled(model, bool, curved=True) & inequality
+    off = jnp.where(curved, limits.values, jnp.abs(limits.values + slack))
+    close = jnp.all(~(inequality | equality) | (off <= near))
     begin = ~now.optimising & ratios.usable & (close | (first & warm))
 
     worst = jnp.argmax(ratios.tops / ratios.bottoms)
@@ -52,7 +52,7 @@ def enter_phase(
         ratios=(level - ratios.tops / ratios.bottoms)[: model.ratios * model.has_level],
         chart=1,
     )
-    slack = jnp.where(begin & kind.objective, own, slack)
+    slack = jnp.where(begin & kind.objective, own, jnp.where(begin & curved, fresh, slack))
     counted = inequality | (kind.objective & begin)
     centred = jnp.where(
         counted, divide(jnp.where(begin, now.margin * spread, 1), slack * jnp.sum(counted, dtype=z.dtype)), 0

@@ -40,10 +40,11 @@ def judge(
     gain, share = now.first[0] - ratios.value, jnp.min(divide(ratios.bottoms, bottom_size))
 
     error = jnp.where(now.optimising, found.gap + outside * jnp.abs(ratios.value), outside)
-    marks = jnp.stack([error, jnp.where(now.optimising & feasible, ratios.value, jnp.inf)])
-    advanced = marks < jnp.stack(
-        [0.8 * now.record[0], jnp.nan_to_num(now.record[1] - 1e-3 * jnp.abs(ratios.value), posinf=jnp.inf)]
-    )
+    # Far outside a steep constraint its relative violation stays level, while its value falls.
+    excess = jnp.maximum(frames.split(model, limits.values).curved, 0)
+    marks = jnp.stack([error, jnp.where(now.optimising, jnp.where(feasible, ratios.value, jnp.inf), jnp.sum(excess))])
+    to_beat = jnp.where(now.optimising, now.record[1] - 1e-3 * jnp.abs(ratios.value), 0.7 * now.record[1])
+    advanced = marks < jnp.stack([0.8 * now.record[0], to_beat])
     idle = jnp.where(jnp.any(advanced), 0, now.idle + 1)
     # A tangent proves infeasibility only for a convex function, so curved ones must also have blocked the steps.
     blocked = (model.level.shape[0] == 0) | (now.length < 1e-3) | (idle > 5)
@@ -68,4 +69,4 @@ def judge(
         status=status, cause=cause, gap=found.gap, idle=idle, record=jnp.where(advanced, marks, now.record)
     )
     least_gap = jnp.maximum(1e-2 * found.residual, 1e-4 * allowed * ~near)
-    return now, jnp.where(now.optimising, least_gap, 0)
+    return now, jnp.where(now.optimising, least_gap, 0.1 * frames.split(model, dual).curved @ excess)
