@@ -33,6 +33,7 @@ class Cause(enum.IntEnum):
     TIME_LIMIT = 5
     INTERRUPTED = 6
     FLAT = 7
+    COMPROMISE = 8
 
 
 _MESSAGES = {
@@ -58,6 +59,8 @@ _CAUSES = {
     "`maximize` and the curvature; Cobb-Douglas exponents must sum to at most 1.",
     Cause.UNDEFINED: "No feasible point was found where the objective is finite. Start where it is, or keep "
     "iterates there with `domain`.",
+    Cause.COMPROMISE: "The least violation of a LeastViolation set was not found to full accuracy, so `x` may "
+    "lie outside that set. Bring its members to similar units, or use float64.",
     Cause.TIME_LIMIT: "The time limit ended the run. Pass solution.state as x0 to go on.",
     Cause.INTERRUPTED: "The run was interrupted. Pass solution.state as x0 to go on.",
     Cause.FLAT: "The objective is flat around `x`, which proves nothing for a quasiconvex function. "

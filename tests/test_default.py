@@ -111,3 +111,21 @@ def test_scipy_minimize():
     assert ours.success
     close(ours.fun, theirs.fun, 1e-8)
     close(ours.x, theirs.x, 1e-4)
+
+
+@pytest.mark.parametrize(("apart", "lowest"), [(4.0, 0.0), (1.0, -(0.75**0.5))])
+def test_a_compromise_between_balls(apart, lowest):
+    balls = fp.LeastViolation([fp.Ball([0, 0], 1), fp.Ball([apart, 0], 1)])
+    solution = fp.solve(fp.Problem(fp.LinearFractional([0, 1], 3, 0, 1), [balls]), [5, 5])
+    assert solution.status == OPTIMAL
+    close(solution.value, 3 + lowest, 1e-8)
+
+
+@pytest.mark.parametrize("power", [1, 8])
+def test_newton_alone_handles_conic_and_flat_constraints(power):
+    for seed in range(10):
+        center, p, start = np.random.default_rng(seed).normal(size=(3, 5))
+        ball = fp.Sublevel(lambda x, center=center: jnp.linalg.norm(x - center) ** power, 1)
+        solution = fp.solve(fp.Problem(fp.LinearFractional(p, 20, 0, 1), [ball]), start, method=fp.Newton())
+        assert solution.status == OPTIMAL
+        close(solution.value, p @ center + 20 - np.linalg.norm(p), 1e-8)

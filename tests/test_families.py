@@ -8,6 +8,7 @@ SLICE = [
     "cobb_douglas_conflict",
     "dea",
     "linear_redundant",
+    "linear_no_interior",
     "linear_non_unique",
     "linear_one_variable",
     "sharpe_long_short",

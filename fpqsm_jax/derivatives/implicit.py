@@ -56,9 +56,11 @@ def differentiable_search(job: Job, second: Method | None, options: Options) -> 
             job.problem, job.layout, Point(inner.iterate.z, inner.iterate.dual), inner.scale, solved, x, value
         )
     else:
-        x, value = _undefined(job.problem, x), _undefined(job.problem, value)
+        x, value = _without_derivatives(job.problem, (x, value))
+    multipliers, history = _without_derivatives(job.problem, (solution.multipliers, solution.history))
     point = job.layout.unravel(x)
-    return solution._replace(x=point, value=value, best=solution.best._replace(x=point, value=value))
+    best = solution.best._replace(x=point, value=value)
+    return solution._replace(x=point, value=value, best=best, multipliers=multipliers, history=history)
 
 
 def lenient_minimiser(job: Job) -> tuple[Array, Array]:
@@ -89,6 +91,12 @@ def _attached(
         return _unique(layout, problem, point, scale, solved, x), _enveloped(
             layout, problem, point, scale, solved, value
         )
+
+
+@jax.jit
+def _without_derivatives(problem: Problem, results: PyTree) -> PyTree:
+    """NaN, as a derivative of zero would look plausible."""
+    return jax.tree.map(lambda leaf: _undefined(problem, leaf) if leaf.dtype.kind == "f" else leaf, results)
 
 
 @jax.custom_jvp

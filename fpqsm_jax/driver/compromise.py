@@ -41,8 +41,7 @@ def settled(job: Job, minimiser: Callable[[Job], tuple[Array, Array]]) -> Job:
         tol = jnp.asarray(epsilon(job.x) ** 0.75, job.x.dtype)
         problem = Problem(_Penalty(node), domain=node.within)
         anchor, solved = minimiser(job._replace(problem=problem, tol=tol, resumed=None, warm=None))
-        # A wrong anchor would give the wrong set, and an answer that only looks right.
-        return node._replace(_anchor=jnp.where(solved, anchor, jnp.nan))
+        return node._replace(_anchor=anchor, _exact=solved)
 
     constraints = jax.tree.map(
         lambda n: anchored(n) if is_open(n) else n, job.problem.constraints, is_leaf=is_open

@@ -10,10 +10,11 @@ from .._core.arrays import Array, like, namespace
 from .._core.checks import all_valid
 from .._core.compiling import compiled
 from .._core.layout import Layout
-from .._core.node import Node
+from .._core.node import Node, walk
 from ..methods import Method, State
 from ..methods.base import Report, prepare
 from ..problem import Problem
+from ..sets import LeastViolation
 from ..solution import Best, Cause, History, Solution, Status
 from . import denominators
 from .audit import audited
@@ -114,6 +115,12 @@ def _finish(ready: _Ready, state: State, history: History | None) -> Outcome:
     report, doubt = method._report(ready.work, state, ready.tol), None
     if not method.fixed_budget:
         report = audited(problem, x, report, ready.tol)
+        for node in walk(problem.constraints):
+            if isinstance(node, LeastViolation) and node._anchor is not None:
+                report = report._replace(
+                    status=jnp.where(node._exact, report.status, Status.STALLED),
+                    cause=jnp.where(node._exact, report.cause, Cause.COMPROMISE),
+                )
         if denominators.can_change_sign(problem):
             doubt = jnp.any(denominators.suspicion(problem, x) > 0)
     report = report._replace(

@@ -39,7 +39,7 @@ def _drive(
     """Call `advance(state, stop)` with stretches that are multiples of `unit` steps."""
     done = int(state.steps)
     end, length, cause = done + budget, unit, Cause.NONE
-    bar, started = progress_bar(budget, options.progress), time.perf_counter()
+    bar, started = progress_bar(budget if budget < 2**29 else None, options.progress), time.perf_counter()
     try:
         while done < end and running(state):
             now = time.perf_counter()

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from .._core import matrix as matrices
 from .._core.arrays import Array, dot, epsilon, largest, like, namespace, norm, positive_part
 from .._core.layout import Layout
+from .balls import Ball
 from .base import Projection, Set
+from .box import Box
 from .combinators import Average
 from .convert import as_projection
-from .pieces import Bounds, Extent, Opaque, Piece, Rows
+from .flats import Affine, HalfSpace
+from .pieces import Bounds, Opaque, Piece, Rows, shifted
 from .polyhedron import Polyhedron
 
 
@@ -25,11 +28,12 @@ class LeastViolation(Set):
     members: Average
     within: Set | None
     _anchor: Array  # one minimiser, once the default method has found it
+    _exact: Array  # whether that was shown to be a minimiser
 
     def __init__(self, sets: Sequence[Set], weights: Any = None, within: Set | None = None) -> None:
         members = Average("LeastViolation", sets if isinstance(sets, list | tuple) else [sets], weights)
         within = None if within is None else as_projection("LeastViolation: within", within)
-        self._store(members=members, within=within, _anchor=None)
+        self._store(members=members, within=within, _anchor=None, _exact=None)
 
     def _bind(self, layout: Layout, x: Array) -> "LeastViolation":
         within = self.within and self.within._bind(layout, x)
@@ -68,25 +72,19 @@ class LeastViolation(Set):
 
 
 def _moved(member: Set, anchor: Array) -> list[Piece]:
-    pieces, result = member._pieces(anchor), list[Piece]()
-    noise = epsilon(anchor) ** 0.6
-    if len(pieces) == 1 and isinstance(pieces[0], Rows | Bounds) and not hasattr(member, "rhs"):
+    pieces, noise = member._pieces(anchor), epsilon(anchor) ** 0.6
+    if isinstance(member, Box | HalfSpace | Polyhedron) and isinstance(piece := pieces[0], Rows | Bounds):
         # Half-space by half-space: a violated one holds its row at the anchor's value.
-        piece = pieces[0]
         y = matrices.times(piece.matrix, anchor) if isinstance(piece, Rows) else anchor
         violated = jnp.maximum(piece.lower - y, y - piece.upper) > noise * jnp.abs(y)
         lower, upper = jnp.minimum(piece.lower, y), jnp.maximum(piece.upper, y)
         return [piece._replace(lower=jnp.where(violated, y, lower), upper=jnp.where(violated, y, upper))]
     offset = anchor - member._apply(anchor)
-    # A member that is missed is touched only on the plane normal to its offset.
-    touch = jnp.where(norm(offset) > noise * largest(jnp.abs(anchor)), offset, 0)[None]
-    result.append(Rows(touch, dot(touch, anchor), dot(touch, anchor)))
-    for piece in pieces:
-        if isinstance(piece, Bounds | Extent):
-            result.append(piece._replace(lower=piece.lower + offset, upper=piece.upper + offset))
-        elif isinstance(piece, Rows):
-            shift = matrices.times(piece.matrix, offset)
-            result.append(piece._replace(lower=piece.lower + shift, upper=piece.upper + shift))
-        else:
-            return [result[0], Opaque(lambda y: member._apply(y - offset) + offset)]
-    return result
+    missed = norm(offset) > noise * largest(jnp.abs(anchor))
+    offset = jnp.where(missed, offset, 0)
+    moved = [shifted(piece, offset) for piece in pieces]
+    # A member that is missed is touched only on the plane normal to its offset, and a ball at one point.
+    if isinstance(member, Ball):
+        return [*moved, Bounds(jnp.where(missed, anchor, -jnp.inf), jnp.where(missed, anchor, jnp.inf))]
+    height = dot(offset, anchor)[None]
+    return moved if isinstance(member, Affine) else [*moved, Rows(offset[None], height, height)]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from .._core.arrays import Array
-from .._core.matrix import Matrix
+from .._core.matrix import Matrix, times
 
 
 class Bounds(NamedTuple):
@@ -51,3 +51,15 @@ class Opaque(NamedTuple):
 
 
 Piece: TypeAlias = Bounds | Extent | Rows | Curved | AbsoluteSum | Opaque
+
+
+def shifted(piece: Piece, offset: Array) -> Piece:
+    """The piece, translated by `offset`."""
+    if isinstance(piece, Curved):
+        return piece._replace(function=lambda x: piece.function(x - offset))
+    if isinstance(piece, AbsoluteSum):
+        return piece._replace(center=piece.center + offset)
+    if isinstance(piece, Opaque):
+        return Opaque(lambda x: piece.mapping(x - offset) + offset)
+    shift = times(piece.matrix, offset) if isinstance(piece, Rows) else offset
+    return piece._replace(lower=piece.lower + shift, upper=piece.upper + shift)

@@ -87,6 +87,7 @@ class Newton(Method):
             length=number(1),
             first=number([0, 0, 0]),
             record=number([jnp.inf, jnp.inf]),
+            last_value=number(0),
             idle=count(0),
         )
 

@@ -47,12 +47,14 @@ def move(
 
     rung = now.damping // 2
     grown = jnp.where(rung > 0, 4.0 ** (rung - 1), 0).astype(z.dtype)
+    # The barrier of a lone bound would outpull a function that levels off, and drive x away.
+    restraint = 0 if model.traits.fractional else jnp.where(now.damping > 0, gap, 0)
     damping = Damping(
         along_gradient=divide(2.1 * grown, jnp.abs(ratios.value) + ratios.terms @ jnp.abs(z) / model.size)
         * (not model.traits.fractional),
         of_hessian=1e-3 * grown * (rung > 1) * 4,
         relative=4 * eps * (1 + 30 * grown),
-        floor=jnp.where(now.optimising, eps * natural, eps**0.4 * natural) / scale**2,
+        floor=jnp.where(now.optimising, eps * natural + restraint, eps**0.4 * natural) / scale**2,
         scale=scale,
     )
     shares = parts.ratios if model.has_level else jnp.ones(1, z.dtype)
@@ -72,7 +74,7 @@ def move(
         found = in_full()
     step, primal, dual_length = found.step, found.primal, found.dual
     failed = ~jnp.isfinite(jnp.sum(step.z))
-    credit = 0.75 * jnp.abs(found.bend) + gap / 2
+    credit = 0.75 * jnp.maximum(found.bend, 0) + gap / 2
     trial = line_search(frame, ratios, at, step, primal, credit, now.optimising)
     length = trial.length
     dual_length = jnp.where(length < primal, jnp.minimum(dual_length, length), dual_length)

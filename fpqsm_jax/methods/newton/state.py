@@ -23,6 +23,7 @@ class Progress(NamedTuple):
     length: Array  # of the last step
     first: Array  # the objective's value and size when optimising began, and its denominator
     record: Array  # the best error and value so far
+    last_value: Array
     idle: Array
 
 

@@ -45,7 +45,8 @@ def judge(
     marks = jnp.stack([error, jnp.where(now.optimising, jnp.where(feasible, ratios.value, jnp.inf), jnp.sum(excess))])
     to_beat = jnp.where(now.optimising, now.record[1] - 1e-3 * jnp.abs(ratios.value), 0.7 * now.record[1])
     advanced = marks < jnp.stack([0.8 * now.record[0], to_beat])
-    idle = jnp.where(jnp.any(advanced), 0, now.idle + 1)
+    recovering = now.optimising & (marks[1] < now.last_value - 1e-2 * jnp.abs(ratios.value))
+    idle = jnp.where(jnp.any(advanced), 0, now.idle + ~recovering)
     # A tangent proves infeasibility only for a convex function, so curved ones must also have blocked the steps.
     blocked = (model.level.shape[0] == 0) | (now.length < 1e-3) | (idle > 5)
     inside = feasible & ~now.optimising & ((outside <= 0) | (idle > 3))
@@ -66,7 +67,7 @@ def judge(
         (idle > _PATIENCE, Status.STALLED, Cause.NONE),
     )
     now = now._replace(
-        status=status, cause=cause, gap=found.gap, idle=idle, record=jnp.where(advanced, marks, now.record)
+        status=status, cause=cause, gap=found.gap, idle=idle, last_value=ratios.value, record=jnp.where(advanced, marks, now.record)
     )
     least_gap = jnp.maximum(1e-2 * found.residual, 1e-4 * allowed * ~near)
     return now, jnp.where(now.optimising, least_gap, 0.1 * frames.split(model, dual).curved @ excess)
