@@ -61,9 +61,11 @@ class Code:
         self.lifted.append(self._new_slot())
         return self.lifted[-1]
 
-    def _literal(self, literal: Any, arrays: list[Array], keep: bool) -> int:
+    def _literal(self, literal: Any, arrays: list[Array], role: str) -> int:
         value = np.asarray(literal.val, literal.aval.dtype)
-        if value.ndim or (jnp.issubdtype(value.dtype, jnp.inexact) and value != 0 and not keep):
+        # An exponent stays, so that XLA can turn x ** 2.0 into a product; so does a zero that only fills.
+        keep = role == "exponent" or (role not in ("add", "sub", "mul") and not value.any())
+        if value.ndim or (jnp.issubdtype(value.dtype, jnp.inexact) and not keep):
             slot = self._lift(value, arrays)
         else:
             slot = self._new_slot()
@@ -77,18 +79,22 @@ class Code:
         slots = {var: self._lift(value, arrays) for var, value in zip(jaxpr.constvars, closed.consts)}
         slots.update(zip(jaxpr.invars, inputs))
 
-        def read(atom: Any, keep: bool = False) -> int:
-            return self._literal(atom, arrays, keep) if isinstance(atom, core.Literal) else slots[atom]
+        def read(atom: Any, role: str = "") -> int:
+            return self._literal(atom, arrays, role) if isinstance(atom, core.Literal) else slots[atom]
 
         for eqn in jaxpr.eqns:
-            # A literal exponent stays, so that XLA can turn x ** 2.0 into a product.
-            arguments = [read(v, eqn.primitive.name == "pow" and i == 1) for i, v in enumerate(eqn.invars)]
-            if eqn.primitive.name == "jit":
+            name = eqn.primitive.name
+            arguments = [
+                read(v, "exponent" if (name, i) == ("pow", 1) else name) for i, v in enumerate(eqn.invars)
+            ]
+            if name == "jit":
                 results = self._inline(eqn.params["jaxpr"], arguments, arrays)
             else:
                 results = [self._new_slot() for _ in eqn.outvars]
                 scalar = all(getattr(v.aval, "shape", None) == () for v in eqn.outvars)
-                self.operations.append(Operation(eqn.primitive, eqn.params, tuple(arguments), tuple(results), scalar))
+                self.operations.append(
+                    Operation(eqn.primitive, eqn.params, tuple(arguments), tuple(results), scalar)
+                )
             slots.update(zip(eqn.outvars, results))
         return [read(v) for v in jaxpr.outvars]
 
