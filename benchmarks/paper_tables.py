@@ -18,7 +18,11 @@ import fpqsm_jax as fp
 from benchmarks.timing import markdown_table
 
 Run = Callable[[fp.Problem, np.ndarray, Callable[[int], float], float], tuple[int, np.ndarray]]
-EXPERIMENTS = {"unbounded": fp.paper.unbounded, "bounded": fp.paper.bounded, "conflicting": fp.paper.conflicting}
+EXPERIMENTS = {
+    "unbounded": fp.paper.unbounded,
+    "bounded": fp.paper.bounded,
+    "conflicting": fp.paper.conflicting,
+}
 
 
 def by_method(
@@ -31,7 +35,7 @@ def by_method(
 def by_trust_constr(
     problem: fp.Problem, x: np.ndarray, rule: Callable[[int], float], seconds: float
 ) -> tuple[int, np.ndarray]:
-    """QSM with SciPy's projection at a tolerance of v/10. A projection that time cuts short does not count."""
+    """QSM with SciPy's projection at a tolerance of v/10. One that time cuts short does not count."""
     rows, box, steps = problem.constraints[0], problem.domain, 0
     limits = {
         "constraints": optimize.LinearConstraint(rows.matrix, rows.lower, rows.upper),
@@ -67,7 +71,9 @@ def cells(problem: fp.Problem, runs: list[tuple[int, np.ndarray]]) -> list[str]:
     steps, moved = np.mean([k for k, _ in runs]), [x for k, x in runs if k]
     if not moved:
         return ["0", "-", "-", "-"]
-    measures = [(-problem.value(x), np.linalg.norm(x - problem.mapping(x)), problem.violation(x)) for x in moved]
+    measures = [
+        (-problem.value(x), np.linalg.norm(x - problem.mapping(x)), problem.violation(x)) for x in moved
+    ]
     value, residual, violation = np.mean(measures, axis=0)
     return [f"{steps:,.{int(steps < 100)}f}", f"{value:.7f}", f"{residual:.1e}", f"{violation:.1e}"]
 
@@ -96,7 +102,10 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for name in args.only:
         number = list(EXPERIMENTS).index(name) + 1
-        print(f"## Table {number}: {name}\n\n{table(name, args.starts, args.seconds, args.methods)}\n", flush=True)
+        print(
+            f"## Table {number}: {name}\n\n{table(name, args.starts, args.seconds, args.methods)}\n",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

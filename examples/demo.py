@@ -50,7 +50,9 @@ def rolling_portfolios() -> None:
     exact, exact_took = timed(lambda: fp.solve_batch(portfolio, data, equal))
     solved, ratios = np.asarray(exact.status) == fp.Status.OPTIMAL, np.asarray(exact.value)
     differences = np.asarray(rough.value) - ratios
-    print(f"Maximum Sharpe ratios of 12 industries, {len(ends)} windows of {WINDOW} months, weights <= {CAP}\n")
+    print(
+        f"Maximum Sharpe ratios of 12 industries, {len(ends)} windows of {WINDOW} months, weights <= {CAP}\n"
+    )
     print(f"default method  {solved.sum()} OPTIMAL in {exact_took}")
     print(f"Algorithm 1     within {np.abs(differences[solved]).max():.0e} of those in {rough_took}\n")
     print("window ends  monthly Sharpe  Algorithm 1  largest weights")

@@ -166,7 +166,7 @@ def solve_batch(
     count = _count_rows("data", leaves)
 
     def job_of(*row: Any) -> Job:
-        row = structure.unflatten(row)
+        row = jax.tree.unflatten(structure, row)
         if not isinstance(problem := build(row), Problem):
             raise TypeError(f"build must return a Problem, got {problem!r:.80}.")
         return for_compiling(job_for(problem, x0(row) if callable(x0) else x0, method, tol))

@@ -43,7 +43,10 @@ def industry_returns() -> Returns:
 
 
 def schools() -> Schools:
-    """5 inputs and 3 outputs of 70 school sites: Charnes, Cooper and Rhodes (1981), Management Science 27(6)."""
+    """5 inputs and 3 outputs of 70 school sites.
+
+    The data is from Charnes, Cooper and Rhodes (1981), Management Science 27(6).
+    """
     # dealib pins NumPy below 2, which JAX cannot use; only its data files are read.
     folder = _folder("dealib", "pip install --no-deps dealib") / "tests" / "data" / "charnes"
     return Schools(

@@ -61,7 +61,10 @@ def convergence(
     steps, first_colour = history.step.reshape(-1, length), len(left.get_legend_handles_labels()[0])
     for panel, series in ((left, values), (right, history.violation)):
         for lane, line in enumerate(series.reshape(-1, length)):
-            style = {"color": f"C{first_colour + lane % count}", "linewidth": 1.5 if len(steps) == count else 0.8}
+            style = {
+                "color": f"C{first_colour + lane % count}",
+                "linewidth": 1.5 if len(steps) == count else 0.8,
+            }
             panel.plot(steps[lane], line, label=names[lane] if lane < count else None, **style)
         panel.set(xlabel="step", xscale="log" if steps.max() > 100 else "linear")
         panel.grid(alpha=0.25)
@@ -79,11 +82,15 @@ def convergence(
     return axes
 
 
-def heat_map(grid: Solution, optimum: Any = None, labels: Sequence[str] | None = None, axes: Any = None) -> Any:
+def heat_map(
+    grid: Solution, optimum: Any = None, labels: Sequence[str] | None = None, axes: Any = None
+) -> Any:
     """A sweep's last values by start and step rule; with `optimum`, their errors on a log scale."""
     values = to_numpy(grid.value)
     if values.ndim != 2:
-        raise ValueError(f"grid must have axes (starts, rules), got shape {values.shape}. Pass a sweep's result.")
+        raise ValueError(
+            f"grid must have axes (starts, rules), got shape {values.shape}. Pass a sweep's result."
+        )
     names = _names(labels, values.shape[1], "rule")
     axes = _new_axes(6.5, 4) if axes is None else axes
     if optimum is not None:
@@ -97,7 +104,11 @@ def heat_map(grid: Solution, optimum: Any = None, labels: Sequence[str] | None =
 
 
 def path(
-    problem: Problem, solution: Solution, window: Any = None, labels: Sequence[str] | None = None, axes: Any = None
+    problem: Problem,
+    solution: Solution,
+    window: Any = None,
+    labels: Sequence[str] | None = None,
+    axes: Any = None,
 ) -> Any:
     """The iterates of a problem in two variables, over its level sets, with the infeasible part shaded.
 
@@ -105,14 +116,16 @@ def path(
     """
     points = _history(solution).x
     if not isinstance(points, np.ndarray) or points.shape[to_numpy(solution.status).ndim + 1 :] != (2,):
-        raise ValueError("path needs a problem whose x is a vector of two variables. Use convergence instead.")
+        raise ValueError(
+            "path needs a problem whose x is a vector of two variables. Use convergence instead."
+        )
     runs = points.reshape(-1, *points.shape[-2:])
     names = ["iterates"] if labels is None and len(runs) == 1 else _names(labels, len(runs), "run")
     if window is None:
         low, high = np.nanmin(runs, axis=(0, 1)), np.nanmax(runs, axis=(0, 1))
         margin = 0.25 * np.max(high - low) or 1.0
         window = np.c_[low - margin, high + margin]
-    across, up = np.meshgrid(*(np.linspace(*span, _GRID) for span in window))
+    across, up = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window))
     measure = jax.jit(jax.vmap(lambda x: (problem.value(x), problem.violation(x))))
     values, violations = (np.reshape(v, across.shape) for v in measure(np.c_[across.ravel(), up.ravel()]))
 

@@ -46,21 +46,21 @@ _MESSAGES = {
     Status.UNBOUNDED: "The objective improves without limit over the feasible set. Add the missing bound.",
     Status.NUMERICAL_ERROR: "A function gave NaN or infinity. Check it at `x`, and keep iterates where it is "
     "defined with `domain`.",
-    Status.INVALID_INPUT: "A traced input was NaN or out of range. Build the same problem outside jit and vmap "
-    "to have it named.",
+    Status.INVALID_INPUT: "A traced input was NaN or out of range. Build the same problem outside jit "
+    "and vmap to have it named.",
 }
 _CAUSES = {
     Cause.DENOMINATOR: "The denominator is not positive throughout the feasible set. Add a constraint that "
     "keeps it positive; if it is negative throughout, negate both parts of the ratio.",
-    Cause.NUMERATOR: "The numerator has the wrong sign throughout the feasible set for a denominator that bends "
-    "this way, so the ratio need not be quasiconvex. `x` has the best numerator. Shift the numerator, or use "
-    "Quasiconvex if you know that the ratio is.",
+    Cause.NUMERATOR: "The numerator has the wrong sign throughout the feasible set for a denominator that "
+    "bends this way, so the ratio need not be quasiconvex. `x` has the best numerator. Shift the numerator, "
+    "or use Quasiconvex if you know that the ratio is.",
     Cause.SHAPE: "The objective's level sets are not convex, so `x` may be only a local optimum. Check "
     "`maximize` and the curvature; Cobb-Douglas exponents must sum to at most 1.",
     Cause.UNDEFINED: "No feasible point was found where the objective is finite. Start where it is, or keep "
     "iterates there with `domain`.",
-    Cause.COMPROMISE: "The least violation of a LeastViolation set was not found to full accuracy, so `x` may "
-    "lie outside that set. Bring its members to similar units, or use float64.",
+    Cause.COMPROMISE: "The least violation of a LeastViolation set was not found to full accuracy, so `x` "
+    "may lie outside that set. Bring its members to similar units, or use float64.",
     Cause.TIME_LIMIT: "The time limit ended the run. Pass solution.state as x0 to go on.",
     Cause.INTERRUPTED: "The run was interrupted. Pass solution.state as x0 to go on.",
     Cause.FLAT: "The objective is flat around `x`, which proves nothing for a quasiconvex function. "
@@ -125,7 +125,7 @@ class Solution(Node):
         status, cause, conflict = map(to_numpy, (self.status, self._cause, self._conflict))
         messages = np.empty(status.shape, object)
         for lane in np.ndindex(status.shape):
-            messages[lane] = _CAUSES.get(Cause(cause[lane])) or _MESSAGES[Status(status[lane])].format(
+            messages[lane] = _CAUSES.get(cause.item(lane)) or _MESSAGES[status.item(lane)].format(
                 conflict=self._describe(conflict[lane])
             )
         return messages[()]
@@ -147,10 +147,11 @@ class Solution(Node):
             )
             return f"Solution for a batch of shape {status.shape}: {counts}"
         value, violation, gap = (float(to_numpy(v)) for v in (self.value, self.violation, self.gap))
+        measured = f", gap {gap:.1e}" if np.isfinite(gap) else ""
         with np.printoptions(precision=5, threshold=8, edgeitems=3):
             return (
-                f"{Status(status).name} after {int(self.steps):,} steps. {self.message}\n"
-                f"  value {value:.9g}, violation {violation:.1e}{f', gap {gap:.1e}' * bool(np.isfinite(gap))}\n"
+                f"{Status(int(status)).name} after {int(self.steps):,} steps. {self.message}\n"
+                f"  value {value:.9g}, violation {violation:.1e}{measured}\n"
                 f"  x {self.x}"
             )
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ._core.arrays import Array, PyTree, for_jax, like
-from ._core.compiling import in_trace
 from ._core.checks import FINITE, FRACTION, enforce, real, whole_number
+from ._core.compiling import in_trace
 from ._core.layout import flatten_point
 from .derivatives import differentiable_search, lenient_minimiser
 from .driver import search
@@ -51,7 +51,8 @@ def solve(
     """
     if method is not None and not isinstance(method, Method):
         raise TypeError(
-            f"method must be a method object, got {method!r:.80}. Pass one such as fp.FPQSM(0.1) or fp.Newton()."
+            f"method must be a method object, got {method!r:.80}. "
+            "Pass one such as fp.FPQSM(0.1) or fp.Newton()."
         )
     options = checked_options(max_steps, history, progress, time_limit)
     job = job_for(problem, x0, method, tol)
@@ -70,7 +71,8 @@ def solve(
 
 
 def checked_options(max_steps: Any, history: Any, progress: bool = False, time_limit: Any = None) -> Options:
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
+    is_number = isinstance(time_limit, numbers.Real)
+    if time_limit is not None and not (is_number and float(time_limit) > 0):
         raise ValueError(f"time_limit must be a positive number of seconds, got {time_limit!r}.")
     budget = None if max_steps is None else min(whole_number("max_steps", max_steps, 0), 2**30)
     return Options(budget, whole_number("history", history or 0, 0), bool(progress), time_limit)
@@ -103,7 +105,7 @@ def _check_resumable(state: State, method: Method | None) -> None:
         )
     if not (owner(state) if method is None else isinstance(state.inner, method.inner)):
         raise ValueError(
-            "x0 is the state of another method. Pass the same `method`, or pass the Solution for a warm start."
+            "x0 is the state of another method. Pass the same `method`, or the Solution for a warm start."
         )
 
 

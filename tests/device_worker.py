@@ -18,7 +18,9 @@ import fpqsm_jax as fp  # noqa: E402
 
 problem, starts = fp.paper.bounded(0, n=6, m=5)
 f = problem.objective
-build = lambda c: fp.Problem(fp.CobbDouglas(f.scale, f.exponents, c, f.fixed_cost), problem.constraints, problem.domain, True)
+build = lambda c: fp.Problem(
+    fp.CobbDouglas(f.scale, f.exponents, c, f.fixed_cost), problem.constraints, problem.domain, True
+)
 grid = fp.sweep(problem, starts[:3], [0.5], max_steps=40, devices=jax.devices())
 batch = fp.solve_batch(build, starts[:7], starts[0], devices=jax.devices())
 np.savez(output, devices=len(jax.devices()), grid=grid.x, batch=batch.x, status=batch.status)

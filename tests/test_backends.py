@@ -46,11 +46,15 @@ def test_iterates_agree(xp):
     close(fp.solve(with_costs(costs), start, method=METHOD, max_steps=30).x, EXPECTED, 1e-9)
 
 
-@pytest.mark.parametrize(("method", "steps", "tolerance"), [(fp.FPQSM(fp.diminishing(1)), 2000, 1e-2), (None, None, 1e-7)])
+@pytest.mark.parametrize(
+    ("method", "steps", "tolerance"), [(fp.FPQSM(fp.diminishing(1)), 2000, 1e-2), (None, None, 1e-7)]
+)
 def test_a_black_box_in_numpy(method, steps, tolerance):
     distance = fp.Quasiconvex(lambda x: float(np.hypot(*(x - [3, 4]))), lambda x: np.asarray(x) - [3, 4])
     disc = fp.FixedPoints(lambda x: x / max(1.0, float(np.linalg.norm(x))))
-    solution = fp.solve(fp.Problem(distance, [disc]), np.zeros(2), method=method, max_steps=steps, compiled=False)
+    solution = fp.solve(
+        fp.Problem(distance, [disc]), np.zeros(2), method=method, max_steps=steps, compiled=False
+    )
     assert isinstance(solution.x, np.ndarray)
     close(solution.value, 4, tolerance)
 
@@ -59,7 +63,9 @@ def test_a_black_box_in_numpy(method, steps, tolerance):
 def test_sparse_matches_dense(convert):
     rows = SMALL.constraints[0]
     matrix = rows.matrix * (rows.matrix > 0.3)
-    build = lambda matrix: fp.Problem(SMALL.objective, [fp.Polyhedron(matrix, rows.lower, rows.upper)], SMALL.domain, True)
+    build = lambda matrix: fp.Problem(
+        SMALL.objective, [fp.Polyhedron(matrix, rows.lower, rows.upper)], SMALL.domain, True
+    )
     run = fp.solve(build(convert(matrix)), X0, method=METHOD, max_steps=30)
     close(run.x, algorithm_1(build(matrix), X0, lambda k: 2 / k, 30)[-1], 1e-9)
 

@@ -18,7 +18,9 @@ def test_uneven_chunks_and_a_bad_row(capsys):
 
 
 def test_under_jit_with_a_start_for_each_row():
-    run = lambda costs: fp.solve_batch(with_costs, costs, lambda c: 3 * c, method=fp.FPQSM(1), max_steps=9, batch_size=3)
+    run = lambda costs: fp.solve_batch(
+        with_costs, costs, lambda c: 3 * c, method=fp.FPQSM(1), max_steps=9, batch_size=3
+    )
     close(jax.jit(run)(COSTS).x, [algorithm_1(with_costs(c), 3 * c, lambda k: 1, 9)[-1] for c in COSTS], 1e-9)
 
 
@@ -38,7 +40,9 @@ def test_all_rolling_sharpe_ratios_match_cvxpy():
     posed, equal = ~np.isnan(best), np.full(12, 1 / 12)
     assert (len(best), posed.sum()) == (700, 699)
 
-    rough = fp.solve_batch(portfolio, (means, factors), equal, method=fp.FPQSM(fp.diminishing(5)), max_steps=5000)
+    rough = fp.solve_batch(
+        portfolio, (means, factors), equal, method=fp.FPQSM(fp.diminishing(5)), max_steps=5000
+    )
     np.testing.assert_allclose(rough.value[posed], best[posed], atol=1e-3)
     exact = fp.solve_batch(portfolio, (means, factors), equal)
     np.testing.assert_array_equal(exact.status, np.where(posed, fp.Status.OPTIMAL, fp.Status.NOT_QUASICONVEX))

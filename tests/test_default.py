@@ -25,7 +25,9 @@ def test_units_do_not_matter(seed):
     f, rows, rng = SMALL.objective, SMALL.constraints[0], np.random.default_rng(seed)
     unit, row, gain = (10.0 ** rng.choice([-9, 0, 9], size) for size in (6, 5, None))
     problem = fp.Problem(
-        fp.CobbDouglas(gain * f.scale * np.prod(unit**f.exponents), f.exponents, f.unit_costs * unit, f.fixed_cost),
+        fp.CobbDouglas(
+            gain * f.scale * np.prod(unit**f.exponents), f.exponents, f.unit_costs * unit, f.fixed_cost
+        ),
         [fp.Polyhedron(rows.matrix * unit * row[:, None], rows.lower * row, rows.upper * row)],
         fp.Box(0, 100 / unit),
         maximize=True,
@@ -41,7 +43,9 @@ def test_wide_problems_with_few_or_many_active_rows(width):
     problem, starts = fp.paper.bounded(2, n=160, m=80)
     matrix = problem.constraints[0].matrix
     middle = matrix @ np.full(160, 5.0)
-    problem = fp.Problem(problem.objective, [fp.Polyhedron(matrix, middle - width, middle + width)], fp.Box(0, 100), True)
+    problem = fp.Problem(
+        problem.objective, [fp.Polyhedron(matrix, middle - width, middle + width)], fp.Box(0, 100), True
+    )
     solution = fp.solve(problem, starts[0])
     assert solution.status == OPTIMAL
     close(solution.value, best_efficiency(problem), 1e-7)
@@ -74,7 +78,8 @@ def test_pytree_variables_with_a_fixed_one():
 
 
 @pytest.mark.parametrize(
-    ("method", "tol"), [(fp.Newton(matrix_free=True), 1e-8), (fp.Ellipsoid(), 1e-8), (fp.RestartedFPQSM(), 1e-3)]
+    ("method", "tol"),
+    [(fp.Newton(matrix_free=True), 1e-8), (fp.Ellipsoid(), 1e-8), (fp.RestartedFPQSM(), 1e-3)],
 )
 def test_each_named_method(method, tol):
     solution = fp.solve(SMALL, X0, method=method, tol=tol)
@@ -104,7 +109,10 @@ def test_scipy_minimize():
     ratio = lambda x, shift: (x @ x + shift) / (x[0] + 2 * x[1])
     limits = {
         "bounds": optimize.Bounds(0.1, 5),
-        "constraints": [optimize.LinearConstraint([[1, 1]], 2, 4), {"type": "ineq", "fun": lambda x: 9 - x @ x}],
+        "constraints": [
+            optimize.LinearConstraint([[1, 1]], 2, 4),
+            {"type": "ineq", "fun": lambda x: 9 - x @ x},
+        ],
     }
     ours = optimize.minimize(ratio, [1, 1], (1.0,), method=fp.scipy_method, **limits)
     theirs = optimize.minimize(ratio, [1, 1], (1.0,), method="SLSQP", tol=1e-14, **limits)

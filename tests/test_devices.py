@@ -26,7 +26,9 @@ def test_results_match_one_device(processes, tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     environment["PYTHONPATH"] = str(WORKER.parent.parent)
     workers = [
-        subprocess.Popen([sys.executable, WORKER, output, *[port, str(rank)] * (processes > 1)], env=environment)
+        subprocess.Popen(
+            [sys.executable, WORKER, output, *[port, str(rank)] * (processes > 1)], env=environment
+        )
         for rank, output in enumerate(outputs)
     ]
     try:

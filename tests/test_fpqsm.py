@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +42,9 @@ def test_leaving_out_distant_rows_changes_neither_the_iterates_nor_the_best(size
     rows, iterates = problem.constraints[0], algorithm_1(problem, starts[0] / 4, lambda k: size, 410)
     run = fp.solve(problem, starts[0] / 4, method=fp.FPQSM(size), max_steps=410, tol=1e-2)
     y = iterates @ rows.matrix.T
-    violations = (np.maximum(rows.lower - y, y - rows.upper) / np.linalg.norm(rows.matrix, axis=1)).max(axis=1)
+    violations = (np.maximum(rows.lower - y, y - rows.upper) / np.linalg.norm(rows.matrix, axis=1)).max(
+        axis=1
+    )
     feasible = violations <= 1e-2 * np.sqrt(np.mean(iterates**2, axis=1))
     best = np.argmax(np.where(feasible, [problem.value(x) for x in iterates], -np.inf))
     close(run.x, iterates[-1], 1e-9)
@@ -102,9 +106,12 @@ def test_new_numbers_compile_nothing():
 def test_qsm_projects_to_within_a_tenth_of_the_step():
     rows, v = SMALL.constraints[0], 2.0
     run = fp.solve(SMALL, X0, method=fp.QSM(v), max_steps=400, history=1)
-    limits = {"type": "ineq", "fun": lambda u: np.r_[rows.matrix @ u - rows.lower, rows.upper - rows.matrix @ u]}
+    limits = {
+        "type": "ineq",
+        "fun": lambda u: np.r_[rows.matrix @ u - rows.lower, rows.upper - rows.matrix @ u],
+    }
     iterates, moved = np.vstack([X0, run.history.x]), 0
-    for x, following in list(zip(iterates, iterates[1:]))[::40]:
+    for x, following in list(itertools.pairwise(iterates))[::40]:
         target = x - v * SMALL.subgradient(x)
         distance = lambda u, target=target: np.sum((u - target) ** 2)
         exact = minimize(distance, x, bounds=[(0, 100)] * 6, constraints=limits, tol=1e-12)

@@ -12,13 +12,17 @@ Q, ONES = np.array([0.5, 1.0, 2.0]), np.ones(3)
 
 def production(t):
     """With a duplicate of the active row, an active bound and inactive ones."""
-    rows = fp.Polyhedron(jnp.array([[1, 1, t[0]], [2, 2, 2 * t[0]], [1, 0, 0]]), 0.1, t[1] * np.array([3, 6, 9]))
+    rows = fp.Polyhedron(
+        jnp.array([[1, 1, t[0]], [2, 2, 2 * t[0]], [1, 0, 0]]), 0.1, t[1] * np.array([3, 6, 9])
+    )
     objective = fp.CobbDouglas(t[2], np.array([0.5, 0.2, 0.2]) * t[3], Q * t[4], 9 * t[5])
     return fp.Problem(objective, [rows], fp.Box(0, jnp.array([1.5 * t[6], 9, 9])), maximize=True)
 
 
 def sharpe(t):
-    ratio = fp.Ratio(lambda w: (t[:3] * np.array([1, 0.9, -1])) @ w, lambda w: jnp.linalg.norm(M @ w * t[3:6]))
+    ratio = fp.Ratio(
+        lambda w: (t[:3] * np.array([1, 0.9, -1])) @ w, lambda w: jnp.linalg.norm(M @ w * t[3:6])
+    )
     return fp.Problem(ratio, domain=fp.Simplex(t[6]), maximize=True)
 
 
@@ -34,7 +38,10 @@ def curved(t):
 
 
 def balls(t):
-    sets = [fp.Ball(np.array([2, 1, 0.5]) * t[:3], 1.2 * t[3]), fp.L1Ball(np.array([2, 2, 1]) * t[4], 2.4 * t[5])]
+    sets = [
+        fp.Ball(np.array([2, 1, 0.5]) * t[:3], 1.2 * t[3]),
+        fp.L1Ball(np.array([2, 2, 1]) * t[4], 2.4 * t[5]),
+    ]
     return fp.Problem(fp.CappedNorm(9 * t[6]), [fp.compose(fp.firm_up(sets[0]), fp.average(sets[1]))])
 
 
@@ -44,12 +51,20 @@ def cone(t):
 
 
 def compromise(t):
-    rows = fp.Polyhedron(jnp.array([[1, 1, t[0]], [1, -1, 0]]), jnp.array([4 * t[1], -9]), jnp.array([2 * t[2], 9]))
-    return fp.Problem(fp.CobbDouglas(1, ONES / 3, Q * t[3:6], t[6]), [fp.LeastViolation([rows])], maximize=True)
+    rows = fp.Polyhedron(
+        jnp.array([[1, 1, t[0]], [1, -1, 0]]), jnp.array([4 * t[1], -9]), jnp.array([2 * t[2], 9])
+    )
+    return fp.Problem(
+        fp.CobbDouglas(1, ONES / 3, Q * t[3:6], t[6]), [fp.LeastViolation([rows])], maximize=True
+    )
 
 
 @pytest.mark.parametrize(
-    "build", [production, *(pytest.param(b, marks=pytest.mark.slow) for b in (sharpe, sinr, curved, balls, cone, compromise))]
+    "build",
+    [
+        production,
+        *(pytest.param(b, marks=pytest.mark.slow) for b in (sharpe, sinr, curved, balls, cone, compromise)),
+    ],
 )
 def test_both_modes_match_central_differences(build):
     def outputs(t):
@@ -68,7 +83,9 @@ def test_both_modes_match_central_differences(build):
 
 def least_cost(price):
     """min (x² + price) / x is 2·√price, at x = √price."""
-    return fp.solve(fp.Problem(fp.Ratio(lambda x: x[0] ** 2 + price, lambda x: x[0]), domain=fp.Box(0.1, 9)), [1.0])
+    return fp.solve(
+        fp.Problem(fp.Ratio(lambda x: x[0] ** 2 + price, lambda x: x[0]), domain=fp.Box(0.1, 9)), [1.0]
+    )
 
 
 @pytest.mark.slow
@@ -105,6 +122,8 @@ def test_the_value_has_a_derivative_where_x_is_not_unique():
 
 def test_oracle_methods_give_nan():
     problem = lambda radius: fp.Problem(fp.CappedNorm(9), [fp.Ball([3, 4], radius)])
-    value, slope = jax.value_and_grad(lambda r: fp.solve(problem(r), [3, 4], method=fp.Ellipsoid()).value)(1.0)
+    value, slope = jax.value_and_grad(lambda r: fp.solve(problem(r), [3, 4], method=fp.Ellipsoid()).value)(
+        1.0
+    )
     close(value, 4, 1e-7)
     assert np.isnan(slope)

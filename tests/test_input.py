@@ -55,7 +55,10 @@ MISTAKES = [
     (lambda: fp.sweep(SMALL, STARTS, [0.1], max_steps=1, devices=99), "devices"),
     (lambda: fp.solve_batch(lambda row: SMALL, (np.ones(2), np.ones(3)), X0), "common.*first axis"),
     (lambda: fp.solve_batch(lambda row: row, np.ones(2), X0), "build must return a Problem"),
-    (lambda: fp.solve(fp.Problem(NORM), np.ones(201), method=fp.Ellipsoid()), "200 variables.*RestartedFPQSM"),
+    (
+        lambda: fp.solve(fp.Problem(NORM), np.ones(201), method=fp.Ellipsoid()),
+        "200 variables.*RestartedFPQSM",
+    ),
     (lambda: fp.solve(fp.Problem(NORM, [fp.FixedPoints(jnp.flip)]), X0, method=fp.Newton()), "Ellipsoid"),
     (lambda: fp.solve(WIDE, np.ones(10**6), method=fp.Newton(False)), "GB.*matrix_free=True"),
     (lambda: fp.solve(WIDE, np.ones(10**6), method=STEP, max_steps=10**9, history=1), "GB.*stride"),

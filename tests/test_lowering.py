@@ -34,6 +34,8 @@ def test_values_and_gradients_lower_for_cuda_and_tpu(function):
 
 
 def test_only_progress_calls_the_host():
-    run = lambda progress: lambda x: fp.solve(SMALL, x, method=fp.FPQSM(0.1), max_steps=100, progress=progress).x
+    run = lambda progress: (
+        lambda x: fp.solve(SMALL, x, method=fp.FPQSM(0.1), max_steps=100, progress=progress).x
+    )
     assert "callback" in str(jax.make_jaxpr(run(True))(X0))
     assert "callback" not in str(jax.make_jaxpr(run(False))(X0))

@@ -8,7 +8,9 @@ import fpqsm_jax as fp
 
 OPTIMUM, START, STEPS = np.array([0.6, 0.8]), np.array([6.0, 1.0]), 2000
 CONE = fp.Problem(fp.CappedNorm(np.inf), [fp.HalfSpace(-OPTIMUM, -1)], fp.Box(-10, 10))
-FREE = fp.Problem(CONE.objective, [fp.HalfSpace(-OPTIMUM, 0)], CONE.domain)  # with its minimum 0 at the origin
+FREE = fp.Problem(
+    CONE.objective, [fp.HalfSpace(-OPTIMUM, 0)], CONE.domain
+)  # with its minimum 0 at the origin
 RULES = [fp.diminishing(0.2, 0), fp.diminishing(0.02, 0), fp.diminishing(1), fp.diminishing(0.5, 0.6)]
 
 
@@ -48,7 +50,9 @@ def test_appendix_g_bounds_hold(rule):
         # For this cone the radius of Definition G.1 is the best excess itself.
         assert excess[:k].min() <= fp.paper.radius_bound(rule, k, distance)
         assert excess[:k].min() <= fp.paper.value_bound(rule, k, distance, lipschitz=1)
-        assert np.mean(residuals[: min(k, above)] ** 2) <= fp.paper.residual_bound(rule, min(k, above), distance)
+        assert np.mean(residuals[: min(k, above)] ** 2) <= fp.paper.residual_bound(
+            rule, min(k, above), distance
+        )
 
 
 def test_appendix_g_rates():

@@ -57,7 +57,9 @@ def test_increasing_returns_are_not_quasiconcave():
 
 
 @pytest.mark.parametrize(
-    ("function", "least"), [(lambda x: x[0] ** 3, -1), (lambda x: -(x[0] ** 2) + 0 * x[0], -1)], ids=["flat", "peak"]
+    ("function", "least"),
+    [(lambda x: x[0] ** 3, -1), (lambda x: -(x[0] ** 2) + 0 * x[0], -1)],
+    ids=["flat", "peak"],
 )
 def test_a_zero_gradient_is_no_proof(function, least):
     solution = fp.solve(fp.Problem(fp.Quasiconvex(function), domain=fp.Box(-1, 1)), [0.0])
@@ -65,7 +67,9 @@ def test_a_zero_gradient_is_no_proof(function, least):
 
 
 def test_an_objective_undefined_everywhere():
-    problem = fp.Problem(fp.Ratio(lambda x: jnp.log(x[0]), lambda x: 1.0), domain=fp.Box(-2, -1), maximize=True)
+    problem = fp.Problem(
+        fp.Ratio(lambda x: jnp.log(x[0]), lambda x: 1.0), domain=fp.Box(-2, -1), maximize=True
+    )
     assert fp.solve(problem, [-1.5]).status == Status.NUMERICAL_ERROR
 
 

@@ -19,7 +19,9 @@ def test_step_averaging_start_and_data():
         return fp.solve(with_costs(COSTS ** t[3]), t[4] * X0, method=method, max_steps=70).x[0]
 
     def in_numpy(t):
-        return algorithm_1(with_costs(COSTS ** t[3]), t[4] * X0, lambda k: t[0] / k ** t[1], 70, lambda k: t[2])[-1, 0]
+        return algorithm_1(
+            with_costs(COSTS ** t[3]), t[4] * X0, lambda k: t[0] / k ** t[1], 70, lambda k: t[2]
+        )[-1, 0]
 
     t = np.array([2.0, 0.5, 0.4, 1.0, 0.9])
     for mode in (jax.jacfwd, jax.jacrev):

@@ -68,7 +68,10 @@ def against_loop(effort: Effort) -> Iterator[Row]:
     data, steps = from_paper(100), 1000 if effort.quick else 10_000
     problem, method, (reference, _) = data.problem(), fp.FPQSM(fp.diminishing(SIZE)), by_loop(data, steps)
     alone = lambda: fp.solve(problem, data.start, method=method, max_steps=steps).x
-    for name, run, lanes, target in (("alone", alone, 1, 200), ("a lane of 48", sweep_of(data, 48, steps), 48, 600)):
+    for name, run, lanes, target in (
+        ("alone", alone, 1, 200),
+        ("a lane of 48", sweep_of(data, 48, steps), 48, 600),
+    ):
         x, first = timed(run)
         seconds, peer = alternately(run, lambda: by_loop(data, 300)[1], effort.repeats)
         mine = Measured(seconds / steps / lanes, distance(x.reshape(-1, 100)[0], reference), first - seconds)
@@ -83,7 +86,9 @@ def against_products(effort: Effort) -> Iterator[Row]:
         run, points = sweep_of(data, lanes, steps), np.random.default_rng(0).random((lanes, n))
         count = max(3, int(2e9 / (lanes * n * n)))
 
-        def products(points: np.ndarray = points, matrix: np.ndarray = data.matrix, count: int = count) -> float:
+        def products(
+            points: np.ndarray = points, matrix: np.ndarray = data.matrix, count: int = count
+        ) -> float:
             started = time.perf_counter()
             for _ in range(count):
                 (points @ matrix.T) @ matrix

@@ -17,7 +17,8 @@ def vector_log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)  # from √½ to √2
-    s, total = (mantissa - 1) / (mantissa + 1), 0.0
+    s = (mantissa - 1) / (mantissa + 1)
+    total: Array = 0.0
     for coefficient in _SERIES:
         total = total * (s * s) + coefficient
     return exponent.astype(x.dtype) * float(np.log(2)) + s * total

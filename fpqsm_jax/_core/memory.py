@@ -23,6 +23,7 @@ def capacity() -> int:
 def require(size: int, what: str, way_out: str) -> None:
     if size > capacity():
         raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB of memory, and this device has {capacity() / 1e9:,.1f} GB. "
+            f"{what} would take {size / 1e9:,.1f} GB of memory, "
+            f"and this device has {capacity() / 1e9:,.1f} GB. "
             f"{way_out}"
         )

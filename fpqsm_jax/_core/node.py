@@ -1,6 +1,7 @@
 """The immutable pytree that every public object is built on."""
 
 import dataclasses
+import inspect
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -18,7 +19,7 @@ class Node:
     _dynamic: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        inherits_init = cls.__init__ is not object.__init__ and not cls.__dict__.get("__annotations__")
+        inherits_init = cls.__init__ is not object.__init__ and not inspect.get_annotations(cls)
         generate_init = "__init__" not in cls.__dict__ and not inherits_init
         own_repr = cls.__repr__ is not object.__repr__ and not hasattr(cls.__repr__, "__wrapped__")
         dataclasses.dataclass(frozen=True, eq=False, init=generate_init, repr=not own_repr)(cls)

@@ -64,7 +64,7 @@ def differentiable_search(job: Job, second: Method | None, options: Options) -> 
 
 
 def lenient_minimiser(job: Job) -> tuple[Array, Array]:
-    """The optimal point, with the derivative of one smooth choice among several, and whether it is optimal."""
+    """A minimiser, with the derivative of one smooth choice among several, and whether it is optimal."""
     options = Options(None, 0, False, None)
     solution, solved = (_searched if in_trace() else search)(job, None, options)
     if not in_trace() or not isinstance(job.method, Newton):

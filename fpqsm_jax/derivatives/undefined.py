@@ -37,7 +37,7 @@ def along(function: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTre
     leaves, structure = jax.tree.flatten(primals)
     moves = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
     partial = lambda moved: function(
-        structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
     )
     gated = {i: jnp.where(usable, t, 0) for i, t in moves.items()}
     result = jax.jvp(partial, ({i: jnp.asarray(leaves[i]) for i in moves},), (gated,))[1]

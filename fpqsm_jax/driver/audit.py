@@ -18,7 +18,7 @@ _UP_TO = 1000  # variables; the checks form a dense Hessian
 
 
 def audited(problem: Problem, x: Array, report: Report, tol: Array) -> Report:
-    """`report`, with OPTIMAL withdrawn if the objective is seen not to be quasiconvex or a better point turns up."""
+    """`report`, with OPTIMAL withdrawn if the objective is plainly not quasiconvex or a point beats `x`."""
     claimed, traits = report.status == Status.OPTIMAL, problem.objective._traits()
     misshapen, beaten = ~jnp.asarray(problem.objective._quasiconvex(tol)), jnp.asarray(False)
     if not traits.smooth and x.shape[0] <= _UP_TO:
@@ -63,7 +63,7 @@ def _bends_inward(model: Model, x: Array) -> Array:
 
 
 def _is_beaten(model: Model, x: Array, gap: Array, tol: Array) -> Array:
-    """Whether a feasible point on a few rays from `x` is better, as it is beside a flat spot such as x³ at 0."""
+    """Whether a feasible point on a few rays from `x` is better, as beside a flat spot like x³ at 0."""
     value_at = lambda y: model.parts(y)[0][0]
     scale = model.scale(x)
     sizes = jnp.where(model.fixed, 0, jnp.maximum(jnp.abs(x), scale))

@@ -172,9 +172,10 @@ def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: 
             bar.close()
 
     fill(first, lanes, lambda rows: rows)
-    if draft is not None and len(again := np.flatnonzero(draft.unfinished(structure.unflatten(results)))):
+    so_far = jax.tree.unflatten(structure, results)
+    if draft is not None and len(again := np.flatnonzero(draft.unfinished(so_far))):
         fill(_executable(lane, shared, take(slice(size))), len(again), again.__getitem__)
-    return structure.unflatten(jax.device_put(results, may_alias=True))
+    return jax.tree.unflatten(structure, jax.device_put(results, may_alias=True))
 
 
 def _on_cores(task: Callable[[int], None], items: range) -> None:
@@ -198,7 +199,7 @@ def _on_cores(task: Callable[[int], None], items: range) -> None:
 def _executable(lane: Lane, *arguments: PyTree) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-    return _compile(lane, structure, shapes, jax.config.jax_enable_x64)
+    return _compile(lane, structure, shapes, jax.config.read("jax_enable_x64"))
 
 
 @functools.lru_cache(maxsize=128)

@@ -33,7 +33,7 @@ def planned(job: run.Job) -> Plan:
     leaves, structure = jax.tree.flatten(job.problem)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     methods = _plan(structure, shapes, job.layout, job.x.dtype)
-    resumed = job.resumed and owner(job.resumed)
+    resumed = None if job.resumed is None else owner(job.resumed)
     return methods if resumed is None or type(resumed) is type(methods.first) else Plan(resumed, None)
 
 
@@ -81,8 +81,9 @@ def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solut
     by_first = status == Status.OPTIMAL
 
     in_doubt = lambda status: (
-        (status == Status.OPTIMAL) | (status == Status.UNBOUNDED) | (status == Status.STALLED)
-    ) & on_host(doubt)
+        ((status == Status.OPTIMAL) | (status == Status.UNBOUNDED) | (status == Status.STALLED))
+        & on_host(doubt)
+    )
     unanswered = (status == Status.STALLED) | (status == Status.NUMERICAL_ERROR)
     if options.max_steps is None and (traced or not by_first):
         unanswered |= (status == Status.MAX_STEPS) & (on_host(solution._cause) == Cause.NONE)
@@ -120,7 +121,7 @@ def _with_second(job: run.Job, first: Solution, needed: Array, options: Options,
 
 @compiled("maximize")
 def _merge(first: Solution, second: Solution, maximize: bool, tol: Array) -> Solution:
-    """The second solution in the shape of the first, or the first's point if that is better and neither is proved."""
+    """The second solution in the first's shape; the first's point if it is better and neither is proved."""
     unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), first.multipliers)
     second = second._replace(
         multipliers=unknown,

@@ -21,7 +21,7 @@ _SCREEN_FROM = 10  # steps; in a shorter stretch, choosing the rows costs more t
 def stretch(
     method: FPQSM, problem: Problem, state: State, tol: Array, length: int, end: Array | None, travel: Array
 ) -> tuple[State, Array]:
-    """`length` steps, but none past step `end`. `travel` is how far the last stretch went; so is the second result."""
+    """`length` steps, but none past step `end`. `travel` and the second result are a stretch's distance."""
     start, record = state.point, state.inner
     ks = state.steps + jnp.arange(1, length + 1, dtype=jnp.int32)
     taken = jnp.ones(length, bool) if end is None else ks <= end

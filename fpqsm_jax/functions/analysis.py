@@ -7,13 +7,14 @@ from typing import NamedTuple
 from .code import Code, Operation, inner_jaxprs
 
 _MOVES = {
-    "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "copy_p", "cumsum", "pad", "reduce_sum",
-    "reshape", "rev", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack", "add", "add_any",
+    "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "copy_p", "cumsum", "pad",
+    "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack",
+    "add", "add_any",
 }  # fmt: skip
 _INDEXING = {"gather", "dynamic_slice"}
 _SMOOTH = _MOVES | _INDEXING | {
-    "atan", "cos", "cosh", "cumprod", "div", "dot_general", "erf", "exp", "exp2", "expm1", "integer_pow", "log",
-    "log1p", "logistic", "mul", "neg", "reduce_prod", "sin", "sinh", "square", "sub", "tanh",
+    "atan", "cos", "cosh", "cumprod", "div", "dot_general", "erf", "exp", "exp2", "expm1", "integer_pow",
+    "log", "log1p", "logistic", "mul", "neg", "reduce_prod", "sin", "sinh", "square", "sub", "tanh",
 }  # fmt: skip
 _NEVER_NEGATIVE = {"abs", "cosh", "exp", "exp2", "logistic", "rsqrt", "sqrt", "square"}
 _KEEPS_SIGN = _MOVES | {"div", "dot_general", "min", "mul", "pow", "reduce_max", "reduce_min", "reduce_prod"}

@@ -96,7 +96,8 @@ class Function(Node):
         if isinstance(error, _UNTRACEABLE) or "Tracer" in text or "JAX arrays are immutable" in text:
             return UntraceableError(
                 f"{self.name} cannot be traced by JAX ({text}). Write it with jax.numpy, or call "
-                "solve(..., compiled=False); a black-box objective then needs Quasiconvex(function, subgradient)."
+                "solve(..., compiled=False); a black-box objective then needs "
+                "Quasiconvex(function, subgradient)."
             )
         shapes = layout.shapes[0] if len(layout.shapes) == 1 else layout.shapes
         return ValueError(

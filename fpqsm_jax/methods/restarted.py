@@ -32,7 +32,7 @@ class Epochs(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Adding up the steps' cuts gives, for feasible y, Σw·(f(xₖ) − f(y)) ≤ offset + (anchor − x)·(anchor − y)."""
+    """The steps' cuts add up, for feasible y, to Σw·(f(xₖ) − f(y)) ≤ offset + (anchor − x)·(anchor − y)."""
 
     weight: Array
     value: Array

@@ -35,6 +35,7 @@ def is_unbounded(
     Either it has gone past the horizon along a ray that no constraint ends, or the denominator has
     shrunk to rounding (`bottom_share` of its own scale) while the ratio grew to match.
     """
+
     def is_blocked() -> Array:
         far = jnp.where(jnp.abs(z) > horizon(z) ** 0.5 * scale, z, 0).at[model.size :].set(0)
         along = matrices.times(model.matrix, far)

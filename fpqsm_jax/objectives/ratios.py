@@ -41,7 +41,7 @@ class _Ratios(Objective):
 
     def _unkinked(self, sign: int) -> Objective:
         """|u|/b is the larger of u/b and −u/b, which makes a minimax fit smooth."""
-        top, bottom = self._functions()
+        top, _ = self._functions()
         inside = top.inside_abs() if sign == 1 else None
         return self if inside is None else _BothSigns(self._replace(**{self._dynamic[0]: inside}))
 

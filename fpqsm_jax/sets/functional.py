@@ -31,8 +31,8 @@ class Sublevel(Set):
         shape = self.function.shape
         if tuple(self.level.shape) not in ((), (1,), shape):
             raise ValueError(
-                f"Sublevel: level has shape {tuple(self.level.shape)}, but the function returns {shape[0]} values. "
-                "Give one level, or one for each."
+                f"Sublevel: level has shape {tuple(self.level.shape)}, "
+                f"but the function returns {shape[0]} values. Give one level, or one for each."
             )
         return self._replace(level=namespace(x).broadcast_to(like(self.level, x), shape))
 

@@ -98,7 +98,8 @@ def per_row(name: str, value: Any, matrix: matrices.Matrix) -> Array:
     array, rows = real(name, value, 1), matrix.shape[0]
     if tuple(array.shape) not in ((), (1,), (rows,)):
         raise ValueError(
-            f"{name} has {array.shape[0]} entries, but the matrix has {rows} rows. Give one number, or one a row."
+            f"{name} has {array.shape[0]} entries, but the matrix has {rows} rows. "
+            "Give one number, or one a row."
         )
     return array
 

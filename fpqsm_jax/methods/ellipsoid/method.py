@@ -118,7 +118,7 @@ def _equality_error(model: Model, x: Array, floor: Array) -> Array:
 
 
 def _mapping_slack(model: Model, stage: Array) -> Array:
-    """x − T(x) loses its direction to rounding as it shrinks, so it is tightened as the rounds get smaller."""
+    """x − T(x) loses its direction to rounding near zero, so it is tightened as the rounds shrink."""
     return jnp.asarray([model.eps**p for p in (0.4, 0.58, 0.7, 0.82)], model.dtype)[jnp.minimum(stage, 3)]
 
 

@@ -57,7 +57,7 @@ def predict_and_correct(
         dual = shift + weights.d * change
         return Iterate(dz, jnp.where(counted, weights.give * dual - residual - change, 0), dual), trusted
 
-    def lengths(step: Iterate, share: Array | float) -> tuple[Array, Array]:
+    def lengths(step: Iterate, share: Array | float) -> tuple[Array, ...]:
         return tuple(share / jnp.maximum(_longest(v, s, counted), share) for v, s in zip(at[1:], step[1:]))
 
     predictor, _ = towards(jnp.zeros_like(products))
@@ -122,7 +122,7 @@ def line_search(
         excess = jnp.where(optimising, jnp.where(usable, excess, jnp.inf), 0)
         curved = jnp.where(jnp.isfinite(model.level), model.curved(z) - model.level, 0)
         bulge = shrink * (curved - values.curved) - length * slope[:curves]
-        # Within the slack a bulge is free. Otherwise steps would close in on a kink, such as a norm's, for ever.
+        # Within the slack a bulge is free. Or else steps would close in on a norm's kink for ever.
         spare = 0.5 * split(model, at.slack + length * step.slack).curved
         excess += weights.curved @ jnp.where(bulge > 0, jnp.maximum(bulge - spare, 0), bulge)
         accepted = (excess <= length * credit + noise) & jnp.isfinite(excess)
@@ -131,7 +131,9 @@ def line_search(
 
     hopeless = ~jnp.isfinite(longest + credit)
     count = jnp.where(hopeless, _HALVINGS, 0)
-    start = Trial(2 * longest, jnp.ones_like(ratios.bottoms), jnp.zeros_like(sizes), jnp.asarray(False), count)
+    start = Trial(
+        2 * longest, jnp.ones_like(ratios.bottoms), jnp.zeros_like(sizes), jnp.asarray(False), count
+    )
     found = jax.lax.while_loop(lambda last: ~last.accepted & (last.count < _HALVINGS), trial, start)
     return found._replace(length=jnp.where(found.accepted, found.length, 0))
 

@@ -52,10 +52,12 @@ class _Parts(NamedTuple):
         """R·step, read from the constraints' change."""
         model = self.frame.model
         upper = split(model, self.frame.values).row_upper
-        return self.roots * (split(model, change).row_upper + (upper - self.offsets) * (self.frame.chart @ step))
+        return self.roots * (
+            split(model, change).row_upper + (upper - self.offsets) * (self.frame.chart @ step)
+        )
 
     def corrected(self, change: Array, error: Array) -> Array:
-        """A stiff row's multiplier would magnify any error in R·step, so that row takes the solved-for value."""
+        """A stiff row's multiplier would magnify any error in R·step, so it takes the solved-for value."""
         error = divide(error, self.roots)
         return change + filled(self.frame.model, change.dtype, row_lower=-error, row_upper=error)
 
@@ -76,7 +78,9 @@ def _parts(frame: Frame, hessian: Hessian, d: Array, damping: Damping) -> _Parts
     vectors = jnp.stack([outer, frame.chart, crossed])
     lengths = jnp.sqrt(vectors**2 @ inverse_diagonal)
     vectors = divide(vectors, lengths[:, None])
-    middle = jnp.array([[on_outer, 0, 0], [0, on_chart, -1], [0, -1, 0]], d.dtype) * lengths * lengths[:, None]
+    middle = (
+        jnp.array([[on_outer, 0, 0], [0, on_chart, -1], [0, -1, 0]], d.dtype) * lengths * lengths[:, None]
+    )
     scaled = vectors * inverse_diagonal
     core = jnp.linalg.solve(jnp.eye(3, dtype=d.dtype) + middle @ (scaled @ vectors.T), middle) @ scaled
     inverse = lambda r: r * inverse_diagonal - (r @ scaled.T) @ core
@@ -87,12 +91,14 @@ def _parts(frame: Frame, hessian: Hessian, d: Array, damping: Damping) -> _Parts
 def by_iteration(
     frame: Frame, hessian: Hessian, d: Array, damping: Damping, terms: Array, accuracy: Array, natural: Array
 ) -> System:
-    """Conjugate gradients over all rows, to an `accuracy` relative to their `terms` and the objective's size."""
+    """Conjugate gradients over all rows, to an `accuracy` relative to their `terms` and the objective."""
     parts = _parts(frame, hessian, d, damping)
     squares = matrices.entrywise(jnp.square, frame.model.matrix)
     inverse = 1 / (1 + parts.roots**2 * matrices.times(squares, parts.inverse_diagonal))
     sizes = split(frame.model, terms)
-    allowed = jnp.where(inverse < 0.5, accuracy * parts.roots * jnp.maximum(sizes.row_lower, sizes.row_upper), jnp.inf)
+    allowed = jnp.where(
+        inverse < 0.5, accuracy * parts.roots * jnp.maximum(sizes.row_lower, sizes.row_upper), jnp.inf
+    )
     product = lambda y: y + parts.rows(parts.inverse(parts.pull(y)))
 
     def solve(r: Array, shift: Array) -> Solved:

@@ -24,7 +24,7 @@ def judge(
 ) -> tuple[Progress, Array]:
     """`now` with its status, and the complementarity below which the next step should not aim."""
     model, kind, _ = work
-    z, slack, dual = now.iterate
+    z, _, dual = now.iterate
     found = measure(frame, kind, limits, ratios, z, dual, now.scale, now.stiffness, tol)
     outside = jnp.max(
         divide(jnp.where(equality, jnp.abs(limits.values), limits.values), limits.terms), initial=0
@@ -42,12 +42,14 @@ def judge(
     error = jnp.where(now.optimising, found.gap + outside * jnp.abs(ratios.value), outside)
     # Far outside a steep constraint its relative violation stays level, while its value falls.
     excess = jnp.maximum(frames.split(model, limits.values).curved, 0)
-    marks = jnp.stack([error, jnp.where(now.optimising, jnp.where(feasible, ratios.value, jnp.inf), jnp.sum(excess))])
+    marks = jnp.stack(
+        [error, jnp.where(now.optimising, jnp.where(feasible, ratios.value, jnp.inf), jnp.sum(excess))]
+    )
     to_beat = jnp.where(now.optimising, now.record[1] - 1e-3 * jnp.abs(ratios.value), 0.7 * now.record[1])
     advanced = marks < jnp.stack([0.8 * now.record[0], to_beat])
     recovering = now.optimising & (marks[1] < now.last_value - 1e-2 * jnp.abs(ratios.value))
     idle = jnp.where(jnp.any(advanced), 0, now.idle + ~recovering)
-    # A tangent proves infeasibility only for a convex function, so curved ones must also have blocked the steps.
+    # A tangent proves infeasibility only for a convex function, so curved ones must also block the steps.
     blocked = (model.level.shape[0] == 0) | (now.length < 1e-3) | (idle > 5)
     inside = feasible & ~now.optimising & ((outside <= 0) | (idle > 3))
     status, cause = first_verdict(
@@ -67,7 +69,12 @@ def judge(
         (idle > _PATIENCE, Status.STALLED, Cause.NONE),
     )
     now = now._replace(
-        status=status, cause=cause, gap=found.gap, idle=idle, last_value=ratios.value, record=jnp.where(advanced, marks, now.record)
+        status=status,
+        cause=cause,
+        gap=found.gap,
+        idle=idle,
+        last_value=ratios.value,
+        record=jnp.where(advanced, marks, now.record),
     )
     least_gap = jnp.maximum(1e-2 * found.residual, 1e-4 * allowed * ~near)
     return now, jnp.where(now.optimising, least_gap, 0.1 * frames.split(model, dual).curved @ excess)

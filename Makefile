@@ -1,0 +1,35 @@
+# Each target makes its own virtual environment on first use.
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST_ARGS ?=
+INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
+
+.PHONY: demo test lint bench setup
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python examples/demo.py
+
+test: setup
+	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+
+lint: setup
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+bench: setup
+	$(VENV)/bin/python -m benchmarks.compare
+
+setup: $(VENV)/ready
+
+.venv-demo/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/python $(INSTALL) -e ".[data]"
+	touch $@
+
+# dealib pins a NumPy that JAX cannot use, and only its data files are read.
+$(VENV)/ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python $(INSTALL) -e ".[dev]"
+	$(VENV)/bin/python $(INSTALL) --no-deps dealib
+	touch $@
