@@ -5,6 +5,7 @@ from common import SMALL, X0, algorithm_1, best_efficiency, close, portfolio, wi
 
 import fpqsm_jax as fp
 from benchmarks.peers.sharpe import ConvexLoop, moments
+from fpqsm_jax._core import factorising
 
 COSTS = SMALL.objective.unit_costs * np.random.default_rng(0).uniform(0.5, 2, (7, 6))
 
@@ -47,3 +48,15 @@ def test_all_rolling_sharpe_ratios_match_cvxpy():
     exact = fp.solve_batch(portfolio, (means, factors), equal)
     np.testing.assert_array_equal(exact.status, np.where(posed, fp.Status.OPTIMAL, fp.Status.NOT_QUASICONVEX))
     np.testing.assert_allclose(exact.value[posed], best[posed], rtol=1e-6)
+
+
+def test_batched_factorisations_stay_off_the_thread_pool():
+    """A large batched LAPACK call can hang older jaxlib, also when two vmaps make up the batch."""
+    roots = np.random.default_rng(0).normal(size=(3, 37, 30, 40))
+    matrices, rhs = roots @ roots.swapaxes(2, 3), roots[..., 0]
+    for factorise in (factorising.factorise, factorising.factorise_indefinite):
+        solve = jax.jit(jax.vmap(jax.vmap(lambda m, b, f=factorise: f(m)(b)))).lower(matrices, rhs).compile()
+        close(solve(matrices, rhs), np.linalg.solve(matrices, rhs[..., None])[..., 0], 1e-9)
+        assert not factorising.can_block(solve)
+    plain = jax.jit(jax.numpy.linalg.eigvalsh).lower(matrices).compile()
+    assert factorising.can_block(plain) == factorising._BLOCKS

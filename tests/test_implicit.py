@@ -127,3 +127,16 @@ def test_oracle_methods_give_nan():
     )
     close(value, 4, 1e-7)
     assert np.isnan(slope)
+
+
+@pytest.mark.slow
+def test_x_has_a_derivative_close_beside_a_kink_and_none_on_it():
+    """The best x is min(cap, 2)."""
+
+    def best(cap):
+        ratio = fp.Ratio(lambda x: x[0] ** 2 + 4, lambda x: x[0])
+        return fp.solve(fp.Problem(ratio, domain=fp.Box(0.1, cap)), [1.0]).x[0]
+
+    slopes = jax.vmap(jax.grad(best))(2 + np.array([-1e-3, -1e-6, 1e-6, 1e-3, 0]))
+    close(slopes[:4], [1, 1, 0, 0], 1e-6)
+    assert np.isnan(slopes[4])

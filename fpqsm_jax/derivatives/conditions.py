@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from .._core import matrix as matrices
-from .._core.arrays import Array, divide
+from .._core.arrays import Array, divide, select
+from .._core.factorising import factorise_indefinite
+from .._core.lanes import when
 from .._core.layout import Layout
 from ..methods.model import Model
 from ..methods.newton import frame as frames
@@ -14,6 +16,7 @@ from ..methods.newton.method import model_for
 from ..problem import Problem
 
 _REFINEMENTS = 6
+_SHARPENINGS = 4
 _CLEAR = 100.0  # a slack and its multiplier, each relative, must differ by this factor to say which is zero
 
 
@@ -71,6 +74,7 @@ def one_sided(model: Model, point: Point) -> Point:
 class Activity(NamedTuple):
     active: Array
     unclear: Array  # some constraint is tight with a zero multiplier, so x has a kink
+    misfit: Array  # the largest violation or negative multiplier, each relative
     stiffness: Array  # of each active constraint, as a spring
     floor: Array
     sizes: Array
@@ -88,9 +92,9 @@ def activity(model: Model, point: Point, scale: Array) -> Activity:
     terms = frames.evaluate_limits(model, kind, z, sizes).terms + frames.filled(
         model, z.dtype, ratios=natural
     )
-    slack, price = jnp.abs(divide(constraints(model, z), terms)), dual * terms / natural
+    slack, price = -divide(constraints(model, z), terms), dual * terms / natural
     parts = frames.split(model, dual)
-    lower_rows, lower_bounds = parts.row_lower > 0, parts.lower > 0
+    lower_rows, lower_bounds = parts.row_lower != 0, parts.lower != 0
     always = frames.filled(
         model,
         bool,
@@ -101,11 +105,13 @@ def activity(model: Model, point: Point, scale: Array) -> Activity:
     )
     optional = (kind.inequality | frames.filled(model, bool, ratios=True)) & (terms > 0)
     active = always | (optional & (price > slack))
-    unclear = jnp.any(optional & (price < _CLEAR * slack) & (slack < _CLEAR * price))
+    less, more = jnp.minimum(price, slack), jnp.maximum(price, slack)
+    unclear = jnp.any(optional & (more < jnp.maximum(_CLEAR * less, model.eps**0.65)))
+    misfit = jnp.max(jnp.where(optional, -less, 0))
     rows = matrices.times(model.magnitudes, sizes)
     plain = frames.filled(model, z.dtype, row_lower=rows, row_upper=rows, lower=sizes, upper=sizes)
     stiffness = jnp.where(active, divide(natural * model.eps**-0.38, jnp.maximum(terms, plain) ** 2), 0)
-    return Activity(active, unclear, stiffness, model.eps**0.62 * natural / sizes**2, sizes)
+    return Activity(active, unclear, misfit, stiffness, model.eps**0.62 * natural / sizes**2, sizes)
 
 
 def residual(model: Model, point: Point, active: Array) -> Point:
@@ -134,14 +140,12 @@ def solve_linearised(model: Model, point: Point, at: Activity, rhs: Point) -> tu
     matrix = hessian + (rows * weights[:, None]).T @ rows + jnp.diag(parts.lower + parts.upper + at.floor)
     matrix += jnp.diag(300 * model.eps * jnp.abs(jnp.diagonal(matrix)))
     units = 1 / jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    factors = jax.scipy.linalg.lu_factor(matrix * units[:, None] * units)
+    solve = factorise_indefinite(matrix * units[:, None] * units)
 
     def refine(_: int, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         dz, dd = carry[0]
         stretch = at.stiffness * (push(dz) - rhs.dual)
-        change = units * jax.scipy.linalg.lu_solve(
-            factors, units * (rhs.z - hessian @ dz - pull(dd + stretch))
-        )
+        change = units * solve(units * (rhs.z - hessian @ dz - pull(dd + stretch)))
         size = lambda v: jnp.max(jnp.abs(v) / at.sizes)
         return Point(dz + change, dd + stretch + at.stiffness * push(change)), divide(
             size(change), size(dz + change)
@@ -150,3 +154,23 @@ def solve_linearised(model: Model, point: Point, at: Activity, rhs: Point) -> tu
     start = (jax.tree.map(jnp.zeros_like, rhs), jnp.zeros((), z.dtype))
     (dz, dd), change = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)
     return Point(dz, jnp.where(at.active, dd, rhs.dual)), change
+
+
+def sharpened(model: Model, point: Point, scale: Array, solved: Array) -> Point:
+    """`point`, made exact by active-set steps if it leaves in doubt which constraints bind.
+
+    An interior point cannot tell a small multiplier from a small slack, and x's derivative turns on that.
+    """
+
+    def step(_: int, carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        now = carry[0]
+        at = activity(model, now, scale)
+        change = solve_linearised(model, now, at, residual(model, now, at.active))[0]
+        return jax.tree.map(jnp.subtract, now, change), jnp.max(jnp.abs(change.z) / at.sizes), at.misfit
+
+    def exact() -> Point:
+        zero = jnp.zeros((), point.z.dtype)
+        found, moved, misfit = jax.lax.fori_loop(0, _SHARPENINGS, step, (point, zero, zero))
+        return select((moved < model.eps**0.5) & (misfit < model.eps**0.5), found, point)
+
+    return when(solved & activity(model, point, scale).unclear, exact, point)

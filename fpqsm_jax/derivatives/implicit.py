@@ -23,7 +23,7 @@ from ..problem import Problem
 from ..solution import Solution
 from . import conditions
 from .conditions import Point, model_at
-from .undefined import along, is_moving, nan_where, touch
+from .undefined import along, is_moving, nan_where
 
 _POINT_UP_TO = 5000  # variables; the derivative of x factorises a dense matrix
 _precise = jax.default_matmul_precision("highest")
@@ -70,12 +70,15 @@ def lenient_minimiser(job: Job) -> tuple[Array, Array]:
     if not in_trace() or not isinstance(job.method, Newton):
         return solution.state.point, solved
     inner = solution.state.inner
-    point = _settled(job.problem, job.layout, Point(inner.iterate.z, inner.iterate.dual), inner.scale, solved)
+    found = Point(inner.iterate.z, inner.iterate.dual)
+    point, _ = _settled(job.problem, job.layout, found, inner.scale, solved)
     return point.z[: job.layout.size], solved
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _settled(problem: Problem, layout: Layout, found: Point, scale: Array, solved: Array) -> Point:
+def _settled(
+    problem: Problem, layout: Layout, found: Point, scale: Array, solved: Array
+) -> tuple[Point, Point]:
     with _precise:
         found = conditions.one_sided(model_at(jax.lax.stop_gradient(problem), layout, found), found)
         return _following(layout, problem, found, scale, solved)
@@ -87,10 +90,9 @@ def _attached(
 ) -> tuple[Array, Array]:
     """`x` and `value` unchanged, with their derivatives."""
     with _precise:
-        point = _settled(problem, layout, found, scale, solved)
-        return _unique(layout, problem, point, scale, solved, x), _enveloped(
-            layout, problem, point, scale, solved, value
-        )
+        point, sharp = _settled(problem, layout, found, scale, solved)
+        x = _unique(layout, problem, sharp, scale, solved, x)
+        return x, _enveloped(layout, problem, point, scale, solved, value)
 
 
 @jax.jit
@@ -112,29 +114,34 @@ def _undefined_jvp(primals: tuple[Problem, Array], tangents: tuple[PyTree, Any])
 
 def _missing(undefined: Array, tangents: PyTree, result: Array) -> Array:
     """NaN where `undefined`, else zero, as a tangent of `result`."""
-    carrier = jnp.where(undefined, touch(tangents, result.dtype), 0)
-    return nan_where(lambda: undefined, jnp.broadcast_to(carrier, result.shape))
+    return nan_where(lambda: undefined, jnp.zeros_like(result), tangents)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _following(layout: Layout, problem: Problem, point: Point, scale: Array, solved: Array) -> Point:
-    """`point`, moving with the problem so that the optimality conditions keep holding."""
-    return point
+def _following(
+    layout: Layout, problem: Problem, point: Point, scale: Array, solved: Array
+) -> tuple[Point, Point]:
+    """`point`, moving with the problem so that the optimality conditions keep holding.
+
+    Under differentiation the second copy is sharpened. The value's gradient uses the first, and pays nothing.
+    """
+    return point, point
 
 
 @functools.partial(_following.defjvp, symbolic_zeros=True)
-def _following_jvp(
-    layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Point, Point]:
+def _following_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, _, scale, solved = primals
-    point = _following(layout, *primals)
-    if point.z.shape[0] > _POINT_UP_TO:
-        return point, jax.tree.map(lambda leaf: _missing(solved, tangents[0], leaf), point)
+    rough, _ = _following(layout, *primals)
+    if rough.z.shape[0] > _POINT_UP_TO:
+        return (rough, rough), (jax.tree.map(lambda leaf: _missing(solved, tangents[0], leaf), rough),) * 2
     with _precise:
+        still = jax.lax.stop_gradient(rough)
         model, frozen = (
-            model_at(problem, layout, point),
-            model_at(jax.lax.stop_gradient(problem), layout, jax.lax.stop_gradient(point)),
+            model_at(problem, layout, rough),
+            model_at(jax.lax.stop_gradient(problem), layout, still),
         )
+        sharp = conditions.sharpened(frozen, still, *jax.lax.stop_gradient((scale, solved)))
+        point = jax.tree.map(lambda moving, old, new: new + (moving - old), rough, still, sharp)
         at = conditions.activity(frozen, point, scale)
         residual = lambda problem: conditions.residual(model_at(problem, layout, point), point, at.active)
         shift = along(residual, problem, tangents[0], solved)
@@ -148,7 +155,7 @@ def _following_jvp(
                 joined(linearised), jnp.concatenate(shift), lambda _, v: joined(solve)(v), symmetric=True
             )
         )
-    return point, jax.tree.map(lambda t: jnp.where(solved, -t, 0), moved)
+    return (rough, point), (jax.tree.map(lambda t: jnp.where(solved, -t, 0), moved),) * 2
 
 
 def _free_direction(
@@ -184,6 +191,7 @@ def _unique_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, .
             tangent = nan_where(
                 lambda: solved & jnp.any(jnp.stack(_free_direction(layout, problem, point, scale)[1:])),
                 tangent,
+                tangents[0],
             )
     return x, tangent + _missing(~solved, tangents[0], x)
 

@@ -8,28 +8,25 @@ import jax.numpy as jnp
 from .._core.arrays import Array, PyTree
 
 
-def nan_where(undefined: Callable[[], Array], tangent: Array) -> Array:
+def nan_where(undefined: Callable[[], Array], tangent: Array, inputs: PyTree) -> Array:
     """`tangent`, or NaN where `undefined()`. It is linear, so reverse mode can transpose it.
 
     Multiplying by NaN would do in forward mode. In reverse mode a zero cotangent must stay zero, so
-    that a user can mask failed lanes out of a loss. `undefined` runs only if the result is used.
+    that a user can mask failed lanes out of a loss, and any other must reach every one of the tangents
+    in `inputs`. `undefined` runs only if the result is used.
     """
-    return jax.lax.custom_linear_solve(
+    carrier = sum(jnp.sum(t).astype(tangent.dtype) for t in jax.tree.leaves(inputs) if is_moving(t))
+    joined = jax.lax.custom_linear_solve(
         lambda v: v,
-        tangent,
+        jnp.append(tangent, jnp.asarray(carrier, tangent.dtype)),
         solve=lambda _, v: jnp.where(undefined(), jnp.nan, v),
-        transpose_solve=lambda _, v: jnp.where(undefined() & (v != 0), jnp.nan, v),
+        transpose_solve=lambda _, v: jnp.where(undefined() & jnp.any(v != 0), jnp.nan, v),
     )
+    return joined[:-1].reshape(tangent.shape)
 
 
 def is_moving(tangent: object) -> bool:
     return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-
-
-def touch(tangents: PyTree, dtype: jnp.dtype) -> Array:
-    """A number that depends on every moving input, to carry a NaN back to each."""
-    moving = [jnp.sum(t).astype(dtype) for t in jax.tree.leaves(tangents) if is_moving(t)]
-    return sum(moving, jnp.zeros((), dtype))
 
 
 def along(function: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree, usable: Array) -> PyTree:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core import matrix as matrices
 from .._core.arrays import Array, divide, pattern
-from .._core.cholesky import factorise
+from .._core.factorising import factorise
 from .._core.lanes import when
 from ..methods.base import Report
 from ..methods.ellipsoid.cuts import constraint_cut

@@ -16,6 +16,7 @@ from .._core import memory
 from .._core.arrays import PyTree
 from .._core.checks import whole_number
 from .._core.compiling import compiled, in_trace
+from .._core.factorising import can_block
 from .progress import progress_bar
 
 Lane = Callable[[PyTree, PyTree], PyTree]
@@ -167,7 +168,7 @@ def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: 
             bar.update(taken)
 
         try:
-            _on_cores(chunk, range(0, count, size))
+            _on_cores(chunk, range(0, count, size), _safe_threads(run))
         finally:
             bar.close()
 
@@ -178,7 +179,12 @@ def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: 
     return jax.tree.unflatten(structure, jax.device_put(results, may_alias=True))
 
 
-def _on_cores(task: Callable[[int], None], items: range) -> None:
+@functools.lru_cache(maxsize=128)
+def _safe_threads(executable: Any) -> int:
+    return 1 if can_block(executable) else _cores()
+
+
+def _on_cores(task: Callable[[int], None], items: range, threads: int) -> None:
     remaining, x64 = iter(items), jax.config.read("jax_enable_x64")
 
     def work() -> None:
@@ -186,9 +192,9 @@ def _on_cores(task: Callable[[int], None], items: range) -> None:
             for item in remaining:
                 task(item)
 
-    with ThreadPoolExecutor(_cores()) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         try:
-            others = [pool.submit(work) for _ in range(min(_cores(), len(items)) - 1)]
+            others = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
             work()
             for other in others:
                 other.result()

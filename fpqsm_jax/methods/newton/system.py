@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._core import matrix as matrices
 from ..._core.arrays import Array, divide
-from ..._core.cholesky import factorise
+from ..._core.factorising import factorise
 from .frame import Frame, split
 from .hessian import Hessian
 
