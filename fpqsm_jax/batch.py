@@ -114,7 +114,7 @@ def _count_rows(name: str, leaves: list[Any]) -> int:
 
 @dataclass(frozen=True)
 class _BatchLane:
-    code: Code  # from one row of data to the leaves of its job
+    code: Code  # from one row of data to those leaves of its job that depend on it
     structure: Any
     options: Options
 
@@ -125,13 +125,20 @@ class _BatchLane:
     def unfinished(self, solutions: Solution) -> np.ndarray:
         return solutions.status == search.UNFINISHED
 
-    def __call__(self, closed_over: list[Any], row: list[Any]) -> Solution:
+    def __call__(self, shared: tuple[list[Any], list[Any]], row: list[Any]) -> Solution:
+        closed_over, fixed = shared
         values = self.code.run(closed_over, row, plain)
-        job = self.structure.unflatten([jnp.asarray(values[slot]) for slot in self.code.results])
+        job = self.structure.unflatten(map(jnp.asarray, _merged(fixed, [values[s] for s in self.code.results])))
         solution = solve_job(job, self.options)
         return (
             solution if job.method is not None and job.method.fixed_budget else solution._replace(state=None)
         )
+
+
+def _merged(fixed: list[Any], varying: list[Any]) -> list[Any]:
+    """`fixed`, with each None replaced by the next of `varying`."""
+    remaining = iter(varying)
+    return [next(remaining) if leaf is None else leaf for leaf in fixed]
 
 
 def solve_batch(
@@ -165,16 +172,12 @@ def solve_batch(
     leaves = [_as_rows(leaf) for leaf in leaves]
     count = _count_rows("data", leaves)
 
-    def job_of(*row: Any) -> Job:
-        row = jax.tree.unflatten(structure, row)
+    def job_of(row: Any) -> Job:
         if not isinstance(problem := build(row), Problem):
             raise TypeError(f"build must return a Problem, got {problem!r:.80}.")
         return for_compiling(job_for(problem, x0(row) if callable(x0) else x0, method, tol))
 
-    shapes = [
-        jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves
-    ]
-    code, closed_over, job = trace(job_of, *shapes)
+    code, shared, job = _traced_job(job_of, structure, leaves)
     size = job.layout.size
     if options.stride:
         search.check_history(
@@ -186,7 +189,23 @@ def solve_batch(
     numbers = sum(leaf.size for leaf in jax.tree.leaves(job))
     lane_bytes = job.x.dtype.itemsize * (4 * numbers + 8 * min(size, 5000) ** 2 + 150 * size)
     lane = _BatchLane(code, jax.tree.structure(job), options)
-    return map_lanes(lane, closed_over, leaves, lane_bytes, batch_size, checked_devices(devices), progress)
+    return map_lanes(lane, shared, leaves, lane_bytes, batch_size, checked_devices(devices), progress)
+
+
+def _traced_job(job_of: Callable[[Any], Job], structure: Any, data: list[Any]) -> tuple[Code, Any, Job]:
+    """The code that builds a row's job, the arrays that all rows share, and the job with shapes for leaves."""
+    found = []
+
+    def varying(*row: Any) -> list[Any]:
+        # Concrete leaves bypass the trace, where each would cost as much as a small solve.
+        leaves, shape = jax.tree.flatten(job_of(structure.unflatten(row)))
+        found.append(([None if is_traced(leaf) else leaf for leaf in leaves], shape))
+        return [leaf for leaf in leaves if is_traced(leaf)]
+
+    row = [jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in data]
+    code, closed_over, shapes = trace(varying, *row)
+    fixed, shape = found[-1]
+    return code, (closed_over, fixed), jax.tree.unflatten(shape, _merged(fixed, shapes))
 
 
 def _as_rows(leaf: Any) -> Any:

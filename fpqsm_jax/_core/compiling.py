@@ -26,6 +26,11 @@ def _options() -> dict[str, Any]:
         "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
         "xla_backend_optimization_level": 0 if jax.config.read("jax_disable_most_optimizations") else 1,
     }
+    # An unknown option is an error, so experimental ones go only to the versions known to have them.
+    if jaxlib.__version__.startswith(("0.10.", "0.12.")):
+        # A library call costs more than a short sum does, and stops the sum fusing with its terms.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+        options["xla_cpu_prefer_vector_width"] = 512
     if jaxlib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
     return options

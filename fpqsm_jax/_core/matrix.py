@@ -90,6 +90,14 @@ def transpose_times(matrix: Matrix, y: Array) -> Array:
     return dot(y, matrix)
 
 
+def gram(rows: Array, weights: Array) -> Array:
+    """rowsᵀ·diag(weights)·rows, for a dense JAX matrix."""
+    if rows.shape[0] == 1:
+        return weights * rows.T * rows
+    # With the transpose folded into the product, XLA picks a CPU kernel that takes twice as long.
+    return dot(jax.lax.optimization_barrier(rows.T * weights), rows)
+
+
 def row(matrix: Matrix, index: Array) -> Array:
     if isinstance(matrix, Sparse):
         return _add_up(jnp.where(matrix.rows == index, matrix.data, 0), matrix.columns, matrix.shape[1])

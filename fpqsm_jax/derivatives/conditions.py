@@ -137,7 +137,7 @@ def solve_linearised(model: Model, point: Point, at: Activity, rhs: Point) -> tu
     weights = jnp.concatenate([parts.row_lower + parts.row_upper, parts.curved, parts.ratios])
     slopes = frames.with_jacobian(nonlinear, z, parts.curved.shape[0] + parts.ratios.shape[0])[1]
     rows = jnp.concatenate([matrices.to_dense(model.matrix), slopes])
-    matrix = hessian + (rows * weights[:, None]).T @ rows + jnp.diag(parts.lower + parts.upper + at.floor)
+    matrix = hessian + matrices.gram(rows, weights) + jnp.diag(parts.lower + parts.upper + at.floor)
     matrix += jnp.diag(300 * model.eps * jnp.abs(jnp.diagonal(matrix)))
     units = 1 / jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
     solve = factorise_indefinite(matrix * units[:, None] * units)

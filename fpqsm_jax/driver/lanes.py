@@ -23,6 +23,7 @@ Lane = Callable[[PyTree, PyTree], PyTree]
 """(shared, one lane's data) ↦ its result. It must be hashable, as it keys the compiled code."""
 
 _CPU_CHUNK_BYTES = 6e6  # about a core's share of the cache
+_COPIED_UP_TO = 1e6  # bytes of results; below this a copy is quicker than `device_put`'s own overhead
 
 
 def checked_devices(devices: Any) -> tuple[Any, ...] | None:
@@ -176,7 +177,13 @@ def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: 
     so_far = jax.tree.unflatten(structure, results)
     if draft is not None and len(again := np.flatnonzero(draft.unfinished(so_far))):
         fill(_executable(lane, shared, take(slice(size))), len(again), again.__getitem__)
-    return jax.tree.unflatten(structure, jax.device_put(results, may_alias=True))
+    placed = _copied(results) if total < _COPIED_UP_TO else jax.device_put(results, may_alias=True)
+    return jax.tree.unflatten(structure, placed)
+
+
+@jax.jit
+def _copied(arrays: list[Any]) -> list[Any]:
+    return arrays
 
 
 @functools.lru_cache(maxsize=128)

@@ -58,7 +58,7 @@ def dense_system(frame: Frame, hessian: Hessian, d: Array, damping: Damping) -> 
         extra += damping.of_hessian * stiffness
     rows = jnp.concatenate([model.matrix, frame.slopes])
     row_weights = jnp.concatenate([parts.row_lower + parts.row_upper, parts.curved, parts.ratios])
-    gram = (rows * row_weights[:, None]).T @ rows if rows.shape[0] != 1 else row_weights * rows.T * rows
+    gram = matrices.gram(rows, row_weights)
     # The chart's part of JᵀDJ is −u·qᵀ − q·uᵀ.
     spread = d @ frame.values**2
     u = frame.pull(d * frame.values) - spread / 2 * q
