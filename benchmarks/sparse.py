@@ -19,7 +19,7 @@ from benchmarks.isolation import TIME_LIMIT, Isolated, isolated, megabytes, peak
 from benchmarks.peers.conic import Answer, by_clarabel, by_scs
 from benchmarks.peers.instance import Instance
 from benchmarks.peers.report import Measured, Row, table
-from benchmarks.timing import duration, markdown_table, timed
+from benchmarks.timing import best_time, duration, markdown_table, timed
 
 TOL, PER_ROW, MEMORY_TARGET, GROWTH_TARGET = 1e-4, 10, 2e9, 15
 PEERS = {"Clarabel": by_clarabel, "SCS": by_scs}
@@ -57,7 +57,7 @@ def by_default_method(data: Instance) -> OurAnswer:
     x, multipliers = np.array(solution.x), np.array(solution.multipliers.constraints[0])
     status, steps = fp.Status(int(solution.status)).name, int(solution.steps)
     del solution  # or the second solve's memory would come on top of it
-    warm = timed(lambda: fp.solve(problem, data.start, tol=TOL))[1]
+    warm = best_time(lambda: fp.solve(problem, data.start, tol=TOL), 3)
     return OurAnswer(x, multipliers, building + first, status, warm, steps, idle)
 
 

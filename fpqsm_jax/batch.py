@@ -128,7 +128,9 @@ class _BatchLane:
     def __call__(self, shared: tuple[list[Any], list[Any]], row: list[Any]) -> Solution:
         closed_over, fixed = shared
         values = self.code.run(closed_over, row, plain)
-        job = self.structure.unflatten(map(jnp.asarray, _merged(fixed, [values[s] for s in self.code.results])))
+        job = self.structure.unflatten(
+            map(jnp.asarray, _merged(fixed, [values[s] for s in self.code.results]))
+        )
         solution = solve_job(job, self.options)
         return (
             solution if job.method is not None and job.method.fixed_budget else solution._replace(state=None)

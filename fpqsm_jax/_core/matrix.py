@@ -12,6 +12,8 @@ from .arrays import Array, as_real, dot, like, namespace, to_numpy
 from .checks import real
 from .node import Node
 
+_BAND = 16_384  # columns
+
 
 class Sparse(Node):
     """Coordinate format without repeated positions."""
@@ -34,7 +36,11 @@ def as_matrix(name: str, value: Any) -> Matrix:
     if scipy_sparse and scipy_sparse.issparse(value):
         value = scipy_sparse.coo_array(value.reshape(-1, value.shape[-1]), copy=True)
         value.sum_duplicates()
-        return Sparse(as_real(name, value.data), value.row, value.col, value.shape)
+        # Products are bound by memory. Taking the columns a band at a time keeps their part of x in cache.
+        order = np.argsort(value.col // _BAND, kind="stable")
+        index = np.int32 if max(value.shape) < 2**31 else np.int64
+        rows, columns = (places[order].astype(index) for places in (value.row, value.col))
+        return Sparse(as_real(name, value.data[order]), rows, columns, value.shape)
     if jax_sparse and isinstance(value, jax_sparse.BCOO | jax_sparse.BCSR):
         if value.ndim != 2 or value.n_sparse != 2:
             raise ValueError(f"{name} must have two sparse axes and no others, got {value}. Reshape it.")

@@ -15,7 +15,7 @@ from ..solution import Cause, History, Solution, Status
 from . import run
 from .progress import progress_bar
 
-_STRETCH = 0.1  # seconds
+_STRETCH = (0.1, 1.0)  # seconds; they lengthen as a run goes on, since each call sets its memory up anew
 _QUICK_COMPILE_UP_TO = 2000  # variables; beyond this, XLA's own options repay their time
 _ROWS = 256  # of history in one stretch
 
@@ -52,7 +52,7 @@ def _drive(
             done += taken
             bar.update(taken)
             spent = time.perf_counter() - now
-            fits = taken * min(_STRETCH, left - spent) / spent
+            fits = taken * min(np.clip(now + spent - started, *_STRETCH), left - spent) / spent
             length = unit * int(max(1, min(fits, 8 * length) // unit))
     except KeyboardInterrupt:
         cause = Cause.INTERRUPTED

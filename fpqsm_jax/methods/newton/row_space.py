@@ -83,7 +83,12 @@ def _parts(frame: Frame, hessian: Hessian, d: Array, damping: Damping) -> _Parts
     )
     scaled = vectors * inverse_diagonal
     core = jnp.linalg.solve(jnp.eye(3, dtype=d.dtype) + middle @ (scaled @ vectors.T), middle) @ scaled
-    inverse = lambda r: r * inverse_diagonal - (r @ scaled.T) @ core
+
+    def inverse(r: Array) -> Array:
+        if r.ndim == 1:  # as sums, which fuse; a product with three rows is mostly overhead
+            return r * inverse_diagonal - sum(jnp.sum(r * u) * v for u, v in zip(scaled, core))
+        return r * inverse_diagonal - (r @ scaled.T) @ core
+
     system = System(NotImplemented, lambda v: v @ hessian.times(v) + extra @ v**2, stiffness)
     return _Parts(frame, inverse, inverse_diagonal, jnp.sqrt(totals), offsets, system)
 
