@@ -18,6 +18,7 @@ from ..problem import Problem
 _REFINEMENTS = 6
 _SHARPENINGS = 4
 _CLEAR = 100.0  # a slack and its multiplier, each relative, must differ by this factor to say which is zero
+_BEYOND_DOUBT = 1e5  # and by this one for that to be taken on trust
 
 
 class Point(NamedTuple):
@@ -80,7 +81,7 @@ class Activity(NamedTuple):
     sizes: Array
 
 
-def activity(model: Model, point: Point, scale: Array) -> Activity:
+def activity(model: Model, point: Point, scale: Array, margin: float = _CLEAR) -> Activity:
     z, dual = jax.lax.stop_gradient(point)
     kind = frames.kinds(model)
     ratios = frames.evaluate_ratios(model, z, jnp.zeros(1, z.dtype))
@@ -106,7 +107,7 @@ def activity(model: Model, point: Point, scale: Array) -> Activity:
     optional = (kind.inequality | frames.filled(model, bool, ratios=True)) & (terms > 0)
     active = always | (optional & (price > slack))
     less, more = jnp.minimum(price, slack), jnp.maximum(price, slack)
-    unclear = jnp.any(optional & (more < jnp.maximum(_CLEAR * less, model.eps**0.65)))
+    unclear = jnp.any(optional & (more < jnp.maximum(margin * less, model.eps**0.65)))
     misfit = jnp.max(jnp.where(optional, -less, 0))
     rows = matrices.times(model.magnitudes, sizes)
     plain = frames.filled(model, z.dtype, row_lower=rows, row_upper=rows, lower=sizes, upper=sizes)
@@ -173,4 +174,4 @@ def sharpened(model: Model, point: Point, scale: Array, solved: Array) -> Point:
         found, moved, misfit = jax.lax.fori_loop(0, _SHARPENINGS, step, (point, zero, zero))
         return select((moved < model.eps**0.5) & (misfit < model.eps**0.5), found, point)
 
-    return when(solved & activity(model, point, scale).unclear, exact, point)
+    return when(solved & activity(model, point, scale, _BEYOND_DOUBT).unclear, exact, point)
