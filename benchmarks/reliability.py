@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks.families import FAMILIES, draw
 from benchmarks.families.case import Case
+from benchmarks.families.references import NoReference
 from benchmarks.timing import markdown_table
 
 __all__ = ["FAMILIES", "draw", "examine", "judge"]
@@ -83,7 +84,11 @@ def run(plan: list[tuple[str, int]], decades: float, verbose: bool) -> int:
     for family, seed in plan:
         if family not in counts:
             jax.clear_caches()  # or the executables of finished families pile up in memory
-        case, started = draw(family, seed, decades), time.perf_counter()
+        try:
+            case, started = draw(family, seed, decades), time.perf_counter()
+        except NoReference as error:
+            print(f"not counted: {family} seed {seed}: {error}", flush=True)
+            continue
         try:
             verdict = examine(case)
         except Exception as error:  # one crash should not hide the other results
@@ -104,7 +109,7 @@ def run(plan: list[tuple[str, int]], decades: float, verbose: bool) -> int:
         (name, c.total(), *(c[o] for o in OUTCOMES), f"{seconds[name]:.1f}") for name, c in counts.items()
     ]
     header = ["Family", "Problems", "Solved", "Missed", "False", "Seconds, with compilation"]
-    share = total["solved"] / len(plan)
+    share = total["solved"] / total.total()
     print(f"\n{markdown_table(header, rows)}\n\n{share:.1%} solved, {total['false']} false claims")
     return int(total["false"] > 0 or share < REQUIRED_SHARE)
 

@@ -22,6 +22,10 @@ CLARABEL = [
 ]
 
 
+class NoReference(RuntimeError):
+    """The convex reformulation was not solved accurately enough to judge by."""
+
+
 def solve_convex(objective: Any, constraints: Sequence[Any]) -> float:
     program = cp.Problem(objective, list(constraints))
     for options in [HIGHS] if program.is_lp() else CLARABEL:
@@ -33,7 +37,7 @@ def solve_convex(objective: Any, constraints: Sequence[Any]) -> float:
                 continue
         if program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return float(program.value)
-    raise RuntimeError(f"the reference solver ended with status {program.status}")
+    raise NoReference(f"the reference solver ended with status {program.status}")
 
 
 def between(y: Any, lower: Any, upper: Any, t: Any) -> list[Any]:
@@ -97,4 +101,4 @@ def dinkelbach(
         # The margin is the relative gain that is still to be had.
         if solve_convex(cp.Minimize(margin), [gaps <= margin, *constraints]) > -2e-9:
             return float(level), point
-    raise RuntimeError("the reference iteration did not converge")
+    raise NoReference("the reference iteration did not converge")

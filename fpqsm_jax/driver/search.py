@@ -5,6 +5,7 @@ stage is compiled, and runs only if some lane needs it.
 """
 
 import functools
+import operator
 import time
 from typing import Any
 
@@ -25,6 +26,8 @@ from .segments import Options, in_segments
 
 _QUICK_WORK = 1e9  # steps × numbers in the problem; below this a run ends before anyone would stop it
 _LONGEST = 2**31 - 2
+# How a run may end when a denominator changes sign.
+_HIDE_A_POLE = Status.OPTIMAL, Status.UNBOUNDED, Status.STALLED, Status.NUMERICAL_ERROR
 UNFINISHED = -2
 
 
@@ -80,11 +83,9 @@ def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solut
     status = on_host(solution.status)
     by_first = status == Status.OPTIMAL
 
-    in_doubt = lambda status: (
-        ((status == Status.OPTIMAL) | (status == Status.UNBOUNDED) | (status == Status.STALLED))
-        & on_host(doubt)
-    )
-    unanswered = (status == Status.STALLED) | (status == Status.NUMERICAL_ERROR)
+    among = lambda status, *listed: functools.reduce(operator.or_, (status == s for s in listed))
+    in_doubt = lambda status: on_host(doubt) & among(status, *_HIDE_A_POLE)
+    unanswered = among(status, Status.STALLED, Status.NUMERICAL_ERROR)
     if options.max_steps is None and (traced or not by_first):
         unanswered |= (status == Status.MAX_STEPS) & (on_host(solution._cause) == Cause.NONE)
     if options.first_stage_only:
