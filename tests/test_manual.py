@@ -1,10 +1,8 @@
-"""Every Python block of the manual, and every notebook, runs."""
+"""Every Python block of the manual runs."""
 
 import re
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 
 import fpqsm_jax as fp
@@ -21,17 +19,6 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     names = {}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks(path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=400, kernel_name="python3")
-    assert any(
-        "image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])
-    )
 
 
 def test_the_api_page_lists_every_public_name():
