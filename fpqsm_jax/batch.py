@@ -195,7 +195,7 @@ def solve_batch(
 
 
 def _traced_job(job_of: Callable[[Any], Job], structure: Any, data: list[Any]) -> tuple[Code, Any, Job]:
-    """The code that builds a row's job, the arrays that all rows share, and the job with shapes for leaves."""
+    """The code that builds a row's job, the arrays that all rows share, and the job as shapes."""
     found = []
 
     def varying(*row: Any) -> list[Any]:
