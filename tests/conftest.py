@@ -1,13 +1,25 @@
 import os
+from importlib.metadata import version
 
-import jax
 import pytest
 
-os.environ.setdefault("MPLBACKEND", "Agg")
-jax.config.update("jax_enable_x64", True)
-# Compilation is nearly all of the suite's time. The variable reaches child processes too.
+# Compilation is nearly all of the suite's time. These reach child processes too, and come before JAX.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-jax.config.update("jax_disable_most_optimizations", True)
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def global_state_is_untouched():
+    before = dict(jax.config.values)
+    yield
+    assert dict(jax.config.values) == before
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -90,6 +90,8 @@ def test_new_numbers_compile_nothing():
         fp.sweep(problem, starts, [0.1 + seed, fp.diminishing(1 + seed)], max_steps=10)
         fp.solve(closure, starts[0], method=fp.FPQSM(0.1 + seed), max_steps=10)
         fp.solve(closure, starts[0], tol=1e-7 / (1 + seed))
+        bounded = lambda cap: fp.Problem(fp.LinearFractional([1], 1, [1], 2), [fp.HalfSpace([-1], cap)])
+        jax.vmap(jax.grad(lambda cap: fp.solve(bounded(cap), [1.0]).value))(mean)
 
     compiles = []
     listen = lambda event, *_, **__: compiles.append(event) if "backend_compile" in event else None

@@ -37,7 +37,9 @@ def to_numpy(value: Any) -> np.ndarray:
 
 
 def for_jax(value: Any) -> Any:
-    """`value` as something that `jax.jit` takes."""
+    """`value` as an array that `jax.jit` takes."""
+    if type(value) in (int, float):
+        return np.asarray(value)
     return to_numpy(value) if is_foreign(value) else value
 
 

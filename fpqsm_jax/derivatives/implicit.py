@@ -26,7 +26,7 @@ from .conditions import Point, model_at
 from .undefined import along, is_moving, nan_where
 
 _POINT_UP_TO = 5000  # variables; the derivative of x factorises a dense matrix
-_precise = jax.default_matmul_precision("highest")
+_precise = functools.partial(jax.default_matmul_precision, "highest")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
@@ -79,7 +79,7 @@ def lenient_minimiser(job: Job) -> tuple[Array, Array]:
 def _settled(
     problem: Problem, layout: Layout, found: Point, scale: Array, solved: Array
 ) -> tuple[Point, Point]:
-    with _precise:
+    with _precise():
         found = conditions.one_sided(model_at(jax.lax.stop_gradient(problem), layout, found), found)
         return _following(layout, problem, found, scale, solved)
 
@@ -89,7 +89,7 @@ def _attached(
     problem: Problem, layout: Layout, found: Point, scale: Array, solved: Array, x: Array, value: Array
 ) -> tuple[Array, Array]:
     """`x` and `value` unchanged, with their derivatives."""
-    with _precise:
+    with _precise():
         point, sharp = _settled(problem, layout, found, scale, solved)
         x = _unique(layout, problem, sharp, scale, solved, x)
         return x, _enveloped(layout, problem, point, scale, solved, value)
@@ -134,7 +134,7 @@ def _following_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any
     rough, _ = _following(layout, *primals)
     if rough.z.shape[0] > _POINT_UP_TO:
         return (rough, rough), (jax.tree.map(lambda leaf: _missing(solved, tangents[0], leaf), rough),) * 2
-    with _precise:
+    with _precise():
         still = jax.lax.stop_gradient(rough)
         model, frozen = (
             model_at(problem, layout, rough),
@@ -187,7 +187,7 @@ def _unique_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, .
     x, moved = _unique(layout, *primals), tangents[1].z
     tangent = moved[: layout.size] if is_moving(moved) else jnp.zeros_like(x)
     if point.z.shape[0] <= _POINT_UP_TO:
-        with _precise:
+        with _precise():
             tangent = nan_where(
                 lambda: solved & jnp.any(jnp.stack(_free_direction(layout, problem, point, scale)[1:])),
                 tangent,
@@ -214,6 +214,6 @@ def _enveloped_jvp(
         model = model_at(problem, layout, point)
         return model.objective._report(model.sign * conditions.lagrangian(model, point))
 
-    with _precise:
+    with _precise():
         tangent = along(reported, problem, tangents[0], solved)
     return value, tangent + _missing(~solved, tangents[0], value)

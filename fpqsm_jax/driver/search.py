@@ -77,7 +77,16 @@ def run_once(job: run.Job, options: Options, traced: bool, stop: Array | None = 
 
 def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
     """The solution, and whether the first method found it."""
-    traced = in_trace()
+    return _as_one(job, second, options) if in_trace() else _in_stages(job, second, options, False)
+
+
+@compiled("options")
+def _as_one(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
+    """Under a bare `vmap`, branches outside a `jit` would compile again at every call."""
+    return _in_stages(job, second, options, True)
+
+
+def _in_stages(job: run.Job, second: Method | None, options: Options, traced: bool) -> tuple[Solution, Array]:
     on_host, started = (lambda value: value) if traced else np.asarray, time.perf_counter()
     solution, doubt = run_once(job, options, traced)
     status = on_host(solution.status)

@@ -39,17 +39,18 @@ def _drive(
     """Call `advance(state, stop)` with stretches that are multiples of `unit` steps."""
     done = int(state.steps)
     end, length, cause = done + budget, unit, Cause.NONE
-    bar, started = progress_bar(budget if budget < 2**29 else None, options.progress), time.perf_counter()
+    bar = progress_bar(budget if budget < 2**29 else None, options.progress)
+    going, started = bool(running(state)), time.perf_counter()  # in this order, as `running` may compile
     try:
-        while done < end and running(state):
+        while done < end and going:
             now = time.perf_counter()
             left = np.inf if options.time_limit is None else options.time_limit - (now - started)
-            if left <= 0:
+            if left <= 0 and done > end - budget:
                 cause = Cause.TIME_LIMIT
                 break
             stepped = advance(state, min(end, done + length))
             taken, state = int(stepped.steps) - done, stepped
-            done += taken
+            done, going = done + taken, bool(running(state))
             bar.update(taken)
             spent = time.perf_counter() - now
             fits = taken * min(np.clip(now + spent - started, *_STRETCH), left - spent) / spent
