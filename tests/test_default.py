@@ -95,6 +95,7 @@ def test_large_and_nonsmooth_goes_to_restarts():
     close(solution.value, np.maximum(abs(target) - 1, 0).sum() / 2, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_second_method_runs_under_jit_and_vmap():
     def nearest(target):
         taxicab = fp.Ratio(lambda x: jnp.sum(jnp.abs(x - target)), lambda x: 1.0)

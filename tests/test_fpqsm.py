@@ -82,6 +82,7 @@ def test_vmap_over_data_isolates_a_bad_lane():
     assert list(runs.status) == [fp.Status.MAX_STEPS, fp.Status.INVALID_INPUT, fp.Status.INVALID_INPUT]
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing():
     def work(seed):
         problem, starts = fp.paper.bounded(seed, n=4, m=3)

@@ -37,6 +37,7 @@ def test_through_a_sweep():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_every_set_and_the_boundary():
     def value(t):
         sets = [
