@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._core.arrays import Array, PyTree, divide, dot, like, namespace
+from .._core.arrays import Array, PyTree, divide, like, namespace
 from .._core.checks import NONNEGATIVE, POSITIVE, real
 from .._core.layout import Layout, as_tree
 from .._core.logarithm import vector_log
@@ -71,8 +71,8 @@ class CobbDouglas(Objective):
 
     def _values(self, points: Array, sign: int) -> Array:
         logs = jnp.where(points <= 0, -_huge(points), vector_log(points))
-        output = self.scale * jnp.exp(dot(logs, self.exponents))
-        return output / jnp.where(output == 0, 1, dot(points, self.unit_costs) + self.fixed_cost)
+        output = self.scale * jnp.exp(jnp.sum(logs * self.exponents, axis=1))  # a sum fuses with its terms
+        return output / jnp.where(output == 0, 1, jnp.sum(points * self.unit_costs, axis=1) + self.fixed_cost)
 
     def _direction(self, x: Array, sign: int, bending: Array) -> Array:
         """The gradient of -log f. A zero factor counts as a tiny one, so the direction raises it."""
