@@ -107,6 +107,16 @@ def test_a_failed_lane_is_nan_and_spares_the_others():
 
 
 @pytest.mark.slow
+def test_masking_keeps_a_failed_lane_out_of_a_shared_gradient():
+    def loss(shift):
+        build = lambda floor: fp.Problem(fp.CappedNorm(9), [fp.HalfSpace([-1], -floor - shift)], fp.Box(0, 2))
+        batch = fp.solve_batch(build, np.array([1.0, 5.0]), [1.0], method=fp.Newton())
+        return jnp.where(batch.status == fp.Status.OPTIMAL, batch.value + batch.x[:, 0], 0).sum()
+
+    close(jax.grad(loss)(0.0), 2, 1e-6)
+
+
+@pytest.mark.slow
 def test_the_value_has_a_derivative_where_x_is_not_unique():
     """DEA: the first of two units scores made/4 against the second, whatever the weights' size."""
 

@@ -68,3 +68,12 @@ def test_finite_from_zero_factors_and_memory_near_the_root_of_the_steps():
     short, long = gradient(10_000), gradient(1_000_000)
     assert all(np.isfinite(part).all() for part in short(COSTS, np.zeros(6), 0.1))
     assert long.memory_analysis().temp_size_in_bytes <= 10 * short.memory_analysis().temp_size_in_bytes
+
+
+def test_through_a_users_own_subgradient():
+    def end(target):
+        objective = fp.Quasiconvex(lambda x: jax.numpy.sum((x - target) ** 2), lambda x: x - target)
+        return fp.solve(fp.Problem(objective), [0.0, 0.0], method=fp.FPQSM(0.2), max_steps=10).x[0]
+
+    # Ten half steps of 0.2 end at target / ‖target‖.
+    close(jax.grad(end)(np.array([3.0, 4.0])), [16 / 125, -12 / 125], 1e-9)

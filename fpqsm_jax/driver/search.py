@@ -42,7 +42,8 @@ def planned(job: run.Job) -> Plan:
 
 @functools.lru_cache(maxsize=512)
 def _plan(structure: Any, shapes: Any, layout: Layout, dtype: Any) -> Plan:
-    problem = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    canonical = jax.dtypes.canonicalize_dtype  # or NumPy's float64 draws a warning when x64 is off
+    problem = structure.unflatten([jax.ShapeDtypeStruct(shape, canonical(kind)) for shape, kind in shapes])
     x = jax.ShapeDtypeStruct((layout.size,), dtype)
     return jax.eval_shape(lambda problem, x: plan(problem._bind(layout, x), x), problem, x)
 
