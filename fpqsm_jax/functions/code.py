@@ -24,6 +24,8 @@ class Operation(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     scalar: bool  # every output is
+    avals: tuple[Any, ...] = ()  # the shape and dtype of each output
+    source: Any = None  # the traceback of the user's line; no part of the code's identity
 
 
 class Code:
@@ -74,7 +76,7 @@ class Code:
             self.nonnegative.add(slot)
         return slot
 
-    def _inline(self, closed: Any, inputs: Sequence[int], arrays: list[Array]) -> list[int]:
+    def _inline(self, closed: Any, inputs: Sequence[int], arrays: list[Array], call: Any = None) -> list[int]:
         jaxpr = closed.jaxpr
         slots = {var: self._lift(value, arrays) for var, value in zip(jaxpr.constvars, closed.consts)}
         slots.update(zip(jaxpr.invars, inputs))
@@ -88,12 +90,17 @@ class Code:
                 read(v, "exponent" if (name, i) == ("pow", 1) else name) for i, v in enumerate(eqn.invars)
             ]
             if name == "jit":
-                results = self._inline(eqn.params["jaxpr"], arguments, arrays)
+                results = self._inline(
+                    eqn.params["jaxpr"], arguments, arrays, call or eqn.source_info.traceback
+                )
             else:
                 results = [self._new_slot() for _ in eqn.outvars]
                 scalar = all(getattr(v.aval, "shape", None) == () for v in eqn.outvars)
+                avals, source = tuple(v.aval for v in eqn.outvars), call or eqn.source_info.traceback
                 self.operations.append(
-                    Operation(eqn.primitive, eqn.params, tuple(arguments), tuple(results), scalar)
+                    Operation(
+                        eqn.primitive, eqn.params, tuple(arguments), tuple(results), scalar, avals, source
+                    )
                 )
             slots.update(zip(eqn.outvars, results))
         return [read(v) for v in jaxpr.outvars]
