@@ -8,10 +8,10 @@ from typing import Any
 
 from . import datasets, paper
 from .batch import solve_batch, sweep
+from .interfaces.scipy import scipy_method
 from .methods import FPQSM, QSM, Ellipsoid, Newton, RestartedFPQSM
 from .objectives import CappedNorm, CobbDouglas, LinearFractional, Quasiconvex, Ratio, WorstRatio
 from .problem import Problem
-from .scipy_interface import scipy_method
 from .sets import (
     Affine,
     Ball,

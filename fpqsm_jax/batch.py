@@ -12,7 +12,7 @@ from ._core.arrays import PyTree, as_real, for_jax, is_foreign, is_traced, names
 from ._core.checks import FINITE, enforce
 from ._core.layout import Layout, as_tree, flatten_point
 from .driver import search
-from .driver.lanes import checked_devices, map_lanes
+from .driver.chunks import checked_devices, map_lanes
 from .driver.run import Job
 from .driver.segments import Options
 from .functions.code import Code, plain, trace

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._core.layout import flatten_point
-from .functions import Function
-from .objectives import Quasiconvex
-from .problem import Problem
-from .sets import Box, Polyhedron, Set, Sublevel
-from .sets.convert import as_set
-from .solution import Status
-from .solve import solve
+from .._core.layout import flatten_point
+from ..functions import Function
+from ..objectives import Quasiconvex
+from ..problem import Problem
+from ..sets import Box, Polyhedron, Set, Sublevel
+from ..sets.convert import as_set
+from ..solution import Status
+from ..solve import solve
 
 
 def scipy_method(
