@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._core.arrays import PyTree, as_real, for_jax, is_foreign, is_traced, namespace
+from ._core.arrays import PyTree, as_real, for_jax, is_complex, is_traced, namespace, refuse_masked, to_numpy
 from ._core.checks import FINITE, enforce
 from ._core.layout import Layout, as_tree, flatten_point
 from .driver import search
@@ -98,9 +98,10 @@ def _rows_of_points(starts: PyTree) -> tuple[Layout, Any]:
         raise ValueError(
             f"starts must have one start in each row, got shape {leaves[0].shape}. Add a leading axis."
         )
-    layout = Layout(jax.tree.structure(starts), tuple(leaf.shape[1:] for leaf in leaves))
+    layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], starts))
+    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if is_complex(leaf) else (leaf,))]
     return layout, (jnp if is_traced(starts) else np).concatenate(
-        [leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1
+        [part.reshape(len(part), -1) for part in parts], axis=1
     )
 
 
@@ -212,5 +213,8 @@ def _traced_job(job_of: Callable[[Any], Job], structure: Any, data: list[Any]) -
 
 def _as_rows(leaf: Any) -> Any:
     """Data keeps its dtype, since integers may be indices, and is not copied."""
-    array = leaf if isinstance(leaf, jax.Array) else for_jax(leaf) if is_foreign(leaf) else np.asarray(leaf)
-    return array if array.dtype.kind in "biuf" else as_real("data", array)
+    if isinstance(leaf, jax.Array):
+        return leaf
+    refuse_masked("data", leaf)
+    array = to_numpy(leaf)
+    return array if array.dtype.kind in "biufc" else as_real("data", array)

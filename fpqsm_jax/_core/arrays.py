@@ -12,6 +12,8 @@ Array: TypeAlias = Any
 """An array of JAX, NumPy, PyTorch or another array API library."""
 PyTree: TypeAlias = Any
 
+_DLPACK_CPU = 1  # kDLCPU
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -28,12 +30,21 @@ def namespace(x: Array) -> Any:
     return array_api_compat.array_namespace(x) if is_foreign(x) else np
 
 
+def is_complex(value: Any) -> bool:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return getattr(value.dtype, "kind", None) == "c"
+    return isinstance(value, complex) or "complex" in str(getattr(value, "dtype", ""))
+
+
 def to_numpy(value: Any) -> np.ndarray:
+    """`value` on the host. It may share memory with `value`."""
     if not is_foreign(value):
         return np.asarray(value)
     if array_api_compat.is_torch_array(value):
-        return value.detach().cpu().numpy()
-    return np.from_dlpack(value)
+        return value.detach().cpu().resolve_conj().numpy()
+    on_host = not hasattr(value, "__dlpack_device__") or value.__dlpack_device__()[0] == _DLPACK_CPU
+    # Only a producer that is asked for the CPU copies from its device, and older ones take no such request.
+    return np.from_dlpack(value) if on_host else np.from_dlpack(value, device="cpu")
 
 
 def for_jax(value: Any) -> Any:
@@ -44,40 +55,78 @@ def for_jax(value: Any) -> Any:
 
 
 def like(value: Any, x: Array) -> Array:
-    """`value` in the library, dtype and device of `x`."""
-    xp = namespace(x)
+    """`value` in the library, precision and device of `x`. It is complex only if `value` is."""
+    xp, dtype = namespace(x), x.dtype
+    if type(value) not in (int, float) and is_complex(value):
+        dtype = xp.complex128 if xp.finfo(dtype).bits > 32 else xp.complex64
     if xp is jnp:
-        return jnp.asarray(for_jax(value), dtype=x.dtype)
-    if is_foreign(value) and namespace(value) is xp:
-        return xp.astype(value, x.dtype, copy=False)
+        return jnp.asarray(for_jax(value), dtype=dtype)
     if xp is np:
-        return np.asarray(to_numpy(value), dtype=x.dtype)
-    return xp.asarray(np.array(to_numpy(value)), dtype=x.dtype, device=array_api_compat.device(x))
+        return np.asarray(to_numpy(value), dtype=dtype)
+    device = array_api_compat.device(x)
+    if is_foreign(value) and _is_computable(value) and namespace(value) is xp:
+        return array_api_compat.to_device(xp.astype(value, dtype, copy=False), device)
+    return xp.asarray(np.array(to_numpy(value)), dtype=dtype, device=device)
+
+
+def _is_computable(value: Any) -> bool:
+    """Whether a foreign array has a library to compute with, and not only DLPack."""
+    return array_api_compat.is_array_api_obj(value)
+
+
+def refuse_masked(name: str, value: Any) -> None:
+    """Raise if `value`, or an array in its lists, hides an entry. NumPy would read what is under the mask."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        index = ", ".join(map(str, np.argwhere(np.ma.getmaskarray(value))[0]))
+        raise ValueError(
+            f"{name} has a masked entry{f' at index {index}' if index else ''}. "
+            "Fill it with .filled(value), or drop it."
+        )
+    if isinstance(value, list | tuple) and not {float, int}.issuperset(map(type, value)):
+        for i, item in enumerate(value):
+            refuse_masked(f"{name}[{i}]", item)
+
+
+def _copied(name: str, given: Any) -> Array:
+    """A copy, so that later changes to the user's array do not leak in."""
+    if is_foreign(given):
+        if not _is_computable(given):
+            return np.array(to_numpy(given))
+        if array_api_compat.is_torch_array(given):
+            return given.clone()  # which keeps it in PyTorch's graph
+        return namespace(given).asarray(given, copy=True)
+    refuse_masked(name, given)
+    try:
+        value = np.array(given)
+        if value.dtype == object and all(isinstance(v, numbers.Real) for v in value.flat):
+            value = value.astype(float)
+    except (TypeError, ValueError):
+        value = np.array(None)
+    if value.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be a number or a rectangular array of numbers, got {given!r:.80}. "
+            "Pass a float, a list or an array."
+        )
+    return value
+
+
+def as_floating(name: str, value: Any) -> Array:
+    """User input as a real or complex array. Arrays of a library stay in it; the rest become NumPy."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if not isinstance(value, jax.Array):
+        value = _copied(name, value)
+    xp = namespace(value)
+    if xp.isdtype(value.dtype, ("real floating", "complex floating")):
+        return value
+    return xp.astype(value, float if xp is jnp else xp.float64)
 
 
 def as_real(name: str, value: Any) -> Array:
-    """User input as a real floating array. Arrays of a library stay in it; the rest become NumPy."""
-    if isinstance(value, list | tuple) and is_traced(value):
-        value = jnp.asarray(value)
-    if not isinstance(value, jax.Array) and not is_foreign(value):
-        given = value
-        try:
-            value = np.array(value)  # a copy, so that later changes to the user's array do not leak in
-            if value.dtype == object and all(isinstance(v, numbers.Real) for v in value.flat):
-                value = value.astype(float)
-        except (TypeError, ValueError):
-            value = np.array(None)
-        if value.dtype.kind not in "biufc":
-            raise TypeError(
-                f"{name} must be a number or a rectangular array of numbers, got {given!r:.80}. "
-                "Pass a float, a list or an array."
-            )
-    xp = namespace(value)
-    if xp.isdtype(value.dtype, "complex floating"):
+    value = as_floating(name, value)
+    if is_complex(value):
         raise TypeError(f"{name} must be real, got dtype {value.dtype}. Pass the real part or the modulus.")
-    if xp.isdtype(value.dtype, "real floating"):
-        return value
-    return xp.astype(value, float if xp is jnp else xp.float64)
+    return value
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -1,9 +1,10 @@
-"""Solving dense linear systems, safely under `vmap`.
+"""Dense factorisations that are safe under `vmap`.
 
 Before 0.12, jaxlib hands a large batched LAPACK call to XLA's thread pool and blocks until it is done.
 If every thread of the pool makes such a call at once, the process hangs. So batches go in small groups.
 """
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -13,29 +14,73 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 
-from .arrays import Array, PyTree
+from .arrays import Array, PyTree, divide, dot, namespace
 
 _BLOCKS = jaxlib.__version__.startswith(("0.10.", "0.11."))
 _POOLED_FROM = 200_000  # flops in one call, by jaxlib's own estimate
+_SPECTRAL_FLOPS = 30  # times n³: an upper bound on that estimate for eigenvalues and singular values
 
 
 def factorise(matrix: Array) -> Callable[[Array], Array]:
     """A solver for `matrix`. Its answers are NaN if the matrix is not positive definite."""
     # Transposed, a symmetric matrix is in the column order that LAPACK wants.
     cholesky = lambda matrix: jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    lower = _grouped(cholesky, len(matrix) ** 3 / 3)(matrix)
-    solve = _grouped(lambda lower, rhs: jax.scipy.linalg.cho_solve((lower, True), rhs), matrix.size)
+    lower = grouped(cholesky, len(matrix) ** 3 / 3)(matrix)
+    solve = grouped(lambda lower, rhs: jax.scipy.linalg.cho_solve((lower, True), rhs), matrix.size)
     return lambda rhs: solve(lower, rhs)
 
 
 def factorise_indefinite(matrix: Array) -> Callable[[Array], Array]:
-    factors = _grouped(jax.scipy.linalg.lu_factor, len(matrix) ** 3)(matrix)
-    solve = _grouped(jax.scipy.linalg.lu_solve, matrix.size)
+    factors = grouped(jax.scipy.linalg.lu_factor, len(matrix) ** 3)(matrix)
+    solve = grouped(jax.scipy.linalg.lu_solve, matrix.size)
     return lambda rhs: solve(factors, rhs)
 
 
-def _grouped(function: Callable[..., PyTree], flops: float) -> Callable[..., PyTree]:
-    """`function`, whose first argument is the matrix. It cannot be differentiated in reverse mode."""
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and the eigenvectors of a real symmetric matrix, in its own array library."""
+    return _eigh(matrix) if isinstance(matrix, jax.Array) else tuple(namespace(matrix).linalg.eigh(matrix))
+
+
+@jax.custom_jvp
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    flops = _SPECTRAL_FLOPS * matrix.size * matrix.shape[-1]
+    return grouped(lambda matrix: tuple(jnp.linalg.eigh(matrix)), flops)(matrix)
+
+
+@_eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """First-order perturbation theory. Vectors of one repeated eigenvalue do not turn among themselves."""
+    values, vectors = _eigh(*primals)
+    turned = dot(dot(vectors.mT, (tangents[0] + tangents[0].mT) / 2), vectors)
+    gaps = values[..., None, :] - values[..., None]
+    turning = dot(vectors, turned * divide(jnp.ones_like(gaps), gaps))
+    return (values, vectors), (jnp.diagonal(turned, axis1=-2, axis2=-1), turning)
+
+
+def pinv(matrix: Array) -> Array:
+    """The pseudo-inverse of a real matrix, in its own array library."""
+    return _pinv(matrix) if isinstance(matrix, jax.Array) else namespace(matrix).linalg.pinv(matrix)
+
+
+@jax.custom_jvp
+def _pinv(matrix: Array) -> Array:
+    return grouped(jnp.linalg.pinv, _SPECTRAL_FLOPS * matrix.size * max(matrix.shape))(matrix)
+
+
+@_pinv.defjvp
+def _pinv_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Golub and Pereyra's formula, for a change that keeps the rank."""
+    (a,), (change,), p = primals, tangents, _pinv(*primals)
+    product = functools.partial(jnp.linalg.multi_dot, precision="highest")
+    left, right = product([p, p.T, change.T]), product([change.T, p.T, p])
+    return p, left - product([left, a, p]) + right - product([p, a, right]) - product([p, change, p])
+
+
+def grouped(function: Callable[..., PyTree], flops: float) -> Callable[..., PyTree]:
+    """`function`, whose first argument is the matrix, and one call of which takes `flops`.
+
+    It cannot be differentiated in reverse mode: give it a `custom_jvp` for that.
+    """
     if not _BLOCKS:
         return function
     wrapped = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments))
@@ -43,7 +88,7 @@ def _grouped(function: Callable[..., PyTree], flops: float) -> Callable[..., PyT
     @wrapped.def_vmap
     def over_lanes(lanes: int, batched: list[Any], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-        together = lambda count: _grouped(jax.vmap(function, axes), count * flops)
+        together = lambda count: grouped(jax.vmap(function, axes), count * flops)
         most = max(1, int((_POOLED_FROM - 1) // max(flops, 1)))
 
         def in_groups(*arguments: PyTree) -> PyTree:
@@ -72,7 +117,7 @@ def can_block(executable: Any) -> bool:
         return False
     for sizes, routine in re.findall(r'= \(?\w+\[([\d,]+)\].*target="lapack_.(\w+?)_', executable.as_text()):
         *batch, rows, columns = map(int, sizes.split(","))
-        weight = {"potrf": 1 / 3, "trsm": 1, "getrf": 1}.get(routine, 30)
+        weight = {"potrf": 1 / 3, "trsm": 1, "getrf": 1}.get(routine, _SPECTRAL_FLOPS)
         if math.prod(batch) > 1 and weight * math.prod(batch) * rows**2 * columns >= _POOLED_FROM:
             return True
     return False

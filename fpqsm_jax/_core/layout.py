@@ -1,13 +1,14 @@
-"""The map between the user's `x`, any pytree of arrays, and the vector that methods work on."""
+"""The map between the user's `x`, any pytree of arrays, and the real vector that methods work on."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .arrays import Array, PyTree, as_real, like, namespace
+from .arrays import Array, PyTree, as_floating, is_complex, like, namespace
 
 
 def _is_array_like(value: Any) -> bool:
@@ -16,61 +17,94 @@ def _is_array_like(value: Any) -> bool:
     return type(value) in (list, tuple) and all(is_scalar(v) or _is_array_like(v) for v in value)
 
 
-def as_tree(name: str, value: PyTree) -> PyTree:
-    """User input as a pytree of real arrays."""
-    return jax.tree.map(lambda v: as_real(name, v), value, is_leaf=lambda v: v is None or _is_array_like(v))
+def as_tree(name: str, value: PyTree, convert: Callable[[str, Any], Array] = as_floating) -> PyTree:
+    """User input as a pytree of floating arrays."""
+    return jax.tree.map(lambda v: convert(name, v), value, is_leaf=lambda v: v is None or _is_array_like(v))
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Leaves follow one another in the vector. A complex leaf is its real parts, then its imaginary parts."""
+
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    complex_leaves: tuple[int, ...] = ()
 
     @staticmethod
     def of(x: PyTree) -> "Layout":
         leaves, structure = jax.tree.flatten(x)
-        return Layout(structure, tuple(tuple(leaf.shape) for leaf in leaves))
+        complex_leaves = tuple(i for i, leaf in enumerate(leaves) if is_complex(leaf))
+        return Layout(structure, tuple(tuple(leaf.shape) for leaf in leaves), complex_leaves)
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self.sizes)
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many entries of the vector each leaf takes."""
+        return [math.prod(shape) * (1 + (i in self.complex_leaves)) for i, shape in enumerate(self.shapes)]
 
     def ravel(self, x: PyTree) -> Array:
-        leaves = jax.tree.leaves(x)
-        xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else namespace(leaves[0])
-        flat = [leaf if leaf.ndim == 1 else xp.reshape(leaf, (-1,)) for leaf in leaves]
-        return flat[0] if len(flat) == 1 else xp.concat(flat)
+        parts = []
+        for i, leaf in enumerate(jax.tree.leaves(x)):
+            parts += _real_and_imaginary(leaf) if i in self.complex_leaves else [leaf]
+        return joined(parts)
 
     def unravel(self, vector: Array) -> PyTree:
         """The inverse of `ravel` on the last axis."""
         xp, leaves, start = namespace(vector), [], 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            part = vector if len(self.shapes) == 1 else vector[..., start:stop]
+        for i, (shape, size) in enumerate(zip(self.shapes, self.sizes)):
+            part = vector if len(self.shapes) == 1 else vector[..., start : start + size]
+            if i in self.complex_leaves:
+                real, imaginary = part[..., : size // 2], part[..., size // 2 :]
+                part = jax.lax.complex(real, imaginary) if xp is jnp else real + like(1j, real) * imaginary
             leaves.append(part if len(shape) == 1 else xp.reshape(part, (*vector.shape[:-1], *shape)))
-            start = stop
+            start += size
         return self.structure.unflatten(leaves)
 
-    def spread(self, name: str, value: PyTree, x: Array) -> Array:
-        """A parameter with one number for each entry of `x`, broadcast and flattened like it."""
+    def spread(self, name: str, value: PyTree, x: Array, each_part: bool = False) -> Array:
+        """A parameter with one number for each entry of `x`, broadcast and flattened like it.
+
+        For a complex entry, a real number has no imaginary part; with `each_part` it serves for both parts.
+        """
         leaves, structure = jax.tree.flatten(value)
-        xp = namespace(x)
+        xp, parts = namespace(x), []
         if jax.tree_util.treedef_is_leaf(structure):
-            if tuple(leaves[0].shape) == (self.size,):
+            if tuple(leaves[0].shape) == (self.size,) and not is_complex(leaves[0]):
                 return like(leaves[0], x)
             leaves = leaves * len(self.shapes)
         elif structure != self.structure:
             raise ValueError(
                 f"{name} has structure {structure}, but x has {self.structure}. Make them match."
             )
-        for leaf, shape in zip(leaves, self.shapes):
+        for i, (leaf, shape) in enumerate(zip(leaves, self.shapes)):
             fits = all(a in (1, b) for a, b in zip(reversed(leaf.shape), reversed(shape)))
             if not fits or leaf.ndim > len(shape):
                 raise ValueError(
                     f"{name} has shape {tuple(leaf.shape)}, but x has shape {shape}. "
                     "Give one number, or one for each entry of x."
                 )
-        return self.ravel([xp.broadcast_to(like(v, x), shape) for v, shape in zip(leaves, self.shapes)])
+            if is_complex(leaf) and i not in self.complex_leaves:
+                raise TypeError(f"{name} must be real, as x is. Pass the real part, or a complex x0.")
+            leaf = xp.broadcast_to(like(leaf, x), shape)
+            if i in self.complex_leaves:
+                parts += [leaf, leaf] if each_part else _real_and_imaginary(leaf)
+            else:
+                parts.append(leaf)
+        return joined(parts)
+
+
+def _real_and_imaginary(leaf: Array) -> list[Array]:
+    xp = namespace(leaf)
+    return [xp.real(leaf), xp.imag(leaf)] if is_complex(leaf) else [leaf, xp.zeros_like(leaf)]
+
+
+def joined(leaves: list[Array]) -> Array:
+    """The entries of all the arrays, as one vector."""
+    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else namespace(leaves[0])
+    flat = [leaf if leaf.ndim == 1 else xp.reshape(leaf, (-1,)) for leaf in leaves]
+    return flat[0] if len(flat) == 1 else xp.concat(flat)
 
 
 def flatten_point(name: str, x: PyTree) -> tuple[Layout, Array]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Array, like, namespace, to_numpy
+from .._core.arrays import Array, is_complex, like, namespace, to_numpy
 from .._core.checks import Checked
 from .analysis import Facts, facts
 from .code import Code
@@ -83,6 +83,8 @@ class Traced(Bound):
         last = [op for op in self.code.operations if self.code.results[0] in op.outputs]
         if not last or last[0].primitive.name != "abs":
             return None
+        if any(is_complex(aval) for op in self.code.operations for aval in op.avals):
+            return None  # a modulus is not the larger of u and −u
         return self._replace(code=self.code.without(last[0]))
 
     def holds_nan(self) -> Any:

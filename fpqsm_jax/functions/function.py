@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Array, PyTree, for_jax, is_traced, like, namespace, to_numpy
-from .._core.layout import Layout, flatten_point
+from .._core.arrays import Array, PyTree, for_jax, is_complex, is_traced, like, namespace, to_numpy
+from .._core.layout import Layout, flatten_point, joined
 from .._core.node import Node, walk
 from .bound import Bound, Callback, Native, Traced
 from .code import trace
@@ -52,13 +52,17 @@ class Function(Node):
             raise TypeError(
                 f"{self.name} must return numbers, got {result!r:.80}. Check its return statement."
             )
-        if any("complex" in str(getattr(leaf, "dtype", "")) for leaf in leaves):
+        may_be_complex = layout.complex_leaves if self.returns == "point" else ()
+        if any(is_complex(leaf) and i not in may_be_complex for i, leaf in enumerate(leaves)):
             raise TypeError(f"{self.name} must return real numbers, got complex ones. Return the real part.")
         leaves = [like(leaf, model) for leaf in leaves]
-        shapes, flat = tuple(tuple(leaf.shape) for leaf in leaves), layout.ravel(leaves)
-        if self.returns == "point" and shapes != layout.shapes:
-            raise ValueError(f"{self.name} must return the shape of x, {layout.shapes}, got {shapes}.")
-        if self.returns in ("point", "vector"):
+        shapes = tuple(tuple(leaf.shape) for leaf in leaves)
+        if self.returns == "point":
+            if shapes != layout.shapes:
+                raise ValueError(f"{self.name} must return the shape of x, {layout.shapes}, got {shapes}.")
+            return layout.ravel(leaves)
+        flat = joined(leaves)
+        if self.returns == "vector":
             return flat
         if flat.shape != (1,):
             raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.arrays import Array, PyTree, is_traced, namespace, to_numpy
+from .._core.arrays import Array, PyTree, as_real, is_traced, namespace, to_numpy
 from .._core.checks import LOWER_BOUND, UPPER_BOUND
 from .._core.layout import Layout, as_tree
 from .base import Projection
@@ -13,14 +13,17 @@ from .pieces import Bounds, Piece
 
 
 class Box(Projection):
-    """lower ≤ x ≤ upper. Each bound is a number, an array or a pytree like x, and may be infinite."""
+    """lower ≤ x ≤ upper. Each bound is a number, an array or a pytree like x, and may be infinite.
+
+    For a complex x they bound the real and the imaginary parts alike.
+    """
 
     lower: PyTree
     upper: PyTree
     limits = {"lower": LOWER_BOUND, "upper": UPPER_BOUND}
 
     def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
-        self._store(lower=as_tree("Box: lower", lower), upper=as_tree("Box: upper", upper))
+        self._store(lower=as_tree("Box: lower", lower, as_real), upper=as_tree("Box: upper", upper, as_real))
         if not is_traced(self):
             for low, high in self._pairs():
                 _check_order(to_numpy(low), to_numpy(high))
@@ -34,7 +37,8 @@ class Box(Projection):
 
     def _bind(self, layout: Layout, x: Array) -> "Box":
         return self._replace(
-            lower=layout.spread("Box: lower", self.lower, x), upper=layout.spread("Box: upper", self.upper, x)
+            lower=layout.spread("Box: lower", self.lower, x, each_part=True),
+            upper=layout.spread("Box: upper", self.upper, x, each_part=True),
         )
 
     def _apply(self, x: Array) -> Array:

@@ -1,5 +1,7 @@
 """A half-space and an affine subspace."""
 
+import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,10 +10,13 @@ from .._core import matrix as matrices
 from .._core import memory
 from .._core.arrays import Array, PyTree, divide, dot, like, namespace, norm, positive_part, root
 from .._core.checks import FINITE, UPPER_BOUND, real
+from .._core.factorising import pinv
 from .._core.layout import Layout, as_tree
 from .base import Projection
 from .pieces import Piece, Rows
 from .polyhedron import bind_matrix, per_row
+
+_BYTES_AN_ENTRY = 32  # the dense matrix, two factors and the pseudo-inverse, in float64
 
 
 class HalfSpace(Projection):
@@ -40,7 +45,7 @@ class HalfSpace(Projection):
         return namespace(x).where(length > 0, divide(self._excess(x), length), self._excess(x))
 
     def _pieces(self, x: Array) -> tuple[Piece, ...]:
-        return (Rows(self.normal[None], jnp.full(1, -jnp.inf, x.dtype), self.offset[None]),)
+        return (Rows(self.normal[None], like([-math.inf], x), self.offset[None]),)
 
 
 class Affine(Projection):
@@ -56,21 +61,36 @@ class Affine(Projection):
         self._store(matrix=matrix, rhs=per_row("Affine: rhs", rhs, matrix), _inverse=None)
 
     def _bind(self, layout: Layout, x: Array) -> "Affine":
-        xp, (rows, columns) = namespace(x), self.matrix.shape
+        rhs = namespace(x).broadcast_to(like(self.rhs, x), self.matrix.shape[:1])
+        bound = self._replace(matrix=bind_matrix("Affine: matrix", self.matrix, x), rhs=rhs, _inverse=None)
+        # JAX must have it before any loop begins, and `jit` drops it if no one projects.
+        early = namespace(x) is jnp and bound._dense_bytes() <= memory.capacity()
+        return bound._replace(_inverse=bound._pseudo_inverse) if early else bound
+
+    def _dense_bytes(self) -> int:
+        return _BYTES_AN_ENTRY * math.prod(self.matrix.shape)
+
+    def _lengths(self) -> Array:
+        return root(matrices.row_sums(matrices.entrywise(lambda a: a * a, self.matrix)))
+
+    @functools.cached_property
+    def _pseudo_inverse(self) -> Array:
+        if self._inverse is not None:
+            return self._inverse
         way_out = "Use Polyhedron(matrix, rhs, rhs), which stays sparse."
-        memory.require(32 * rows * columns, "The projection onto Affine", way_out)
-        matrix = matrices.to_dense(bind_matrix("Affine: matrix", self.matrix, x))
+        memory.require(self._dense_bytes(), "The projection onto Affine", way_out)
         # Unit rows, so that the rank cut-off does not drop a row for its units.
-        weights = divide(like(1, x), root(xp.sum(matrix * matrix, axis=1)))
-        inverse = xp.linalg.pinv(matrix * weights[:, None]) * weights if rows else matrix.T
-        return self._replace(matrix=matrix, rhs=xp.broadcast_to(like(self.rhs, x), (rows,)), _inverse=inverse)
+        matrix, weights = matrices.to_dense(self.matrix), divide(like(1, self.rhs), self._lengths())
+        return pinv(matrix * weights[:, None]) * weights if matrix.shape[0] else matrix.T
 
     def _apply(self, x: Array) -> Array:
-        return x - dot(self._inverse, dot(self.matrix, x) - self.rhs)
+        return x - dot(self._pseudo_inverse, matrices.times(self.matrix, x) - self.rhs)
 
     def _violation(self, x: Array) -> Array:
-        xp, lengths = namespace(x), root(namespace(x).sum(self.matrix * self.matrix, axis=1))
-        by_row = xp.abs(dot(self.matrix, x) - self.rhs) / xp.where(lengths > 0, lengths, like(1, x))
+        xp, lengths = namespace(x), self._lengths()
+        by_row = xp.abs(matrices.times(self.matrix, x) - self.rhs) / xp.where(
+            lengths > 0, lengths, like(1, x)
+        )
         return xp.max(xp.concat([by_row, xp.reshape(super()._violation(x), (1,))]))
 
     def _pieces(self, x: Array) -> tuple[Piece, ...]:
