@@ -32,6 +32,7 @@ from .sets import (
 from .solution import Solution, Status
 from .solve import solve
 from .steps import constant, diminishing
+from .storage import load_state, save_state
 
 __version__ = "0.1.0"
 
@@ -68,7 +69,9 @@ __all__ = [
     "datasets",
     "diminishing",
     "firm_up",
+    "load_state",
     "paper",
+    "save_state",
     "scipy_method",
     "solve",
     "solve_batch",
