@@ -28,8 +28,9 @@ setup: $(VENV)/ready
 	touch $@
 
 # dealib pins a NumPy that JAX cannot use, and only its data files are read.
+# skfolio asks for cvxpy-base, which would overwrite the files of cvxpy.
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python $(INSTALL) -e ".[dev]"
-	$(VENV)/bin/python $(INSTALL) --no-deps dealib
+	$(VENV)/bin/python $(INSTALL) --no-deps dealib skfolio
 	touch $@
