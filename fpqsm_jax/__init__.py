@@ -1,12 +1,12 @@
 """Constrained quasiconvex and fractional optimisation in JAX.
 
-The public interface is the names below, and the modules `paper`, `datasets` and `plot`.
+The public interface is the names below, and the modules `paper`, `risk`, `datasets` and `plot`.
 """
 
 import importlib
 from typing import Any
 
-from . import datasets, paper
+from . import datasets, paper, risk
 from .batch import solve_batch, sweep
 from .interfaces.scipy import scipy_method
 from .methods import FPQSM, QSM, Ellipsoid, Newton, RestartedFPQSM
@@ -71,6 +71,7 @@ __all__ = [
     "firm_up",
     "load_state",
     "paper",
+    "risk",
     "save_state",
     "scipy_method",
     "solve",
