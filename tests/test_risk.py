@@ -1,0 +1,71 @@
+"""Each risk measure against skfolio, and against sums worked out by hand."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from skfolio import measures
+
+import fpqsm_jax as fp
+
+fall = measures.get_drawdowns
+PEERS = {
+    "volatility": measures.standard_deviation,
+    "downside_deviation": measures.semi_deviation,
+    "absolute_deviation": measures.mean_absolute_deviation,
+    "expected_shortfall": measures.cvar,
+    "worst_loss": measures.worst_realization,
+    "max_drawdown": lambda r: measures.max_drawdown(fall(r)),
+    "mean_drawdown": lambda r: measures.average_drawdown(fall(r)),
+    "conditional_drawdown": lambda r: measures.cdar(fall(r)),
+}
+RETURNS = np.random.default_rng(0).normal(0.003, 0.02, 47)  # 5% of 47 periods is a fractional tail
+
+
+def test_every_measure_has_a_peer():
+    assert sorted(PEERS) == sorted(fp.risk.__all__)
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_defaults_agree_with_skfolio(name):
+    for returns in (RETURNS, -RETURNS, np.abs(RETURNS), -np.abs(RETURNS)):
+        assert getattr(fp.risk, name)(returns) == pytest.approx(PEERS[name](returns), rel=1e-11, abs=1e-15)
+
+
+@pytest.mark.parametrize("confidence", [0.01, 0.5, 1 - 5 / 47, 0.999])
+def test_tails_of_any_length(confidence):
+    for ours, due in (
+        (fp.risk.expected_shortfall, measures.cvar(RETURNS, confidence)),
+        (fp.risk.conditional_drawdown, measures.cdar(fall(RETURNS), confidence)),
+    ):
+        assert ours(RETURNS, confidence) == pytest.approx(due, rel=1e-10)
+        assert jax.jit(ours)(RETURNS, confidence) == pytest.approx(due, rel=1e-10)
+
+
+def test_targets():
+    assert fp.risk.downside_deviation(RETURNS, 0.01) == pytest.approx(measures.semi_deviation(RETURNS, 0.01))
+    due = measures.mean_absolute_deviation(RETURNS, 0.01)
+    assert fp.risk.absolute_deviation(RETURNS, 0.01) == pytest.approx(due)
+
+
+def test_conventions_on_lists_and_series():
+    assert fp.risk.expected_shortfall([-4, 1, -2, 3], 0.625) == pytest.approx((4 + 2 / 2) / 1.5)
+    assert fp.risk.expected_shortfall([-4, 1, -2, 3], 0) == pytest.approx(0.5)
+    assert fp.risk.max_drawdown(pd.Series([-4.0, 1, -2, 3])) == 5  # a first loss counts
+    assert fp.risk.mean_drawdown([-4, 1, -2, 3]) == pytest.approx((4 + 3 + 5 + 2) / 4)
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_float32_stays_float32(name):
+    assert jax.eval_shape(getattr(fp.risk, name), RETURNS.astype(np.float32)).dtype == np.float32
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="asset_returns @ weights"):
+        fp.risk.worst_loss(np.ones((5, 2)))
+    with pytest.raises(ValueError, match="2 or more periods"):
+        fp.risk.volatility([0.1])
+    for confidence in (95, 1, -0.1, np.nan, [0.9, 0.95]):
+        with pytest.raises(ValueError, match=r"confidence must be a number in \[0, 1\)"):
+            fp.risk.expected_shortfall(RETURNS, confidence)
+    assert np.isnan(jax.jit(fp.risk.expected_shortfall)(RETURNS, 95.0))
