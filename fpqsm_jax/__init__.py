@@ -8,6 +8,7 @@ from typing import Any
 
 from . import datasets, paper, risk
 from .batch import solve_batch, sweep
+from .interfaces.cvxpy import from_cvxpy, solve_cvxpy
 from .interfaces.scipy import scipy_method
 from .methods import FPQSM, QSM, Ellipsoid, Newton, RestartedFPQSM
 from .objectives import CappedNorm, CobbDouglas, LinearFractional, Quasiconvex, Ratio, WorstRatio
@@ -69,6 +70,7 @@ __all__ = [
     "datasets",
     "diminishing",
     "firm_up",
+    "from_cvxpy",
     "load_state",
     "paper",
     "risk",
@@ -76,6 +78,7 @@ __all__ = [
     "scipy_method",
     "solve",
     "solve_batch",
+    "solve_cvxpy",
     "sweep",
 ]
 

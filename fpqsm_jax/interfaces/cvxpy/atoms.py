@@ -1,0 +1,182 @@
+"""Each CVXPY atom in `jax.numpy`, spelt so that the solver can read its curvature.
+
+A rule takes the atom and the values of its arguments. Its result is reshaped to the atom's shape.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import linalg, special
+
+from ..._core.arrays import Array
+
+Rule = Callable[..., Array]
+
+
+def kind(node: Any) -> str:
+    """The class name. CVXPY approximates some atoms by cones, which changes nothing here."""
+    return type(node).__name__.removesuffix("Approx")
+
+
+def symmetric_part(matrix: Array) -> Array:
+    return (matrix + jnp.swapaxes(matrix, -1, -2)) / 2
+
+
+def _plain(function: Rule) -> Rule:
+    return lambda atom, *values: function(*values)
+
+
+def _folded(function: Rule) -> Rule:
+    return lambda atom, *values: functools.reduce(function, values)
+
+
+def _along_axis(function: Rule) -> Rule:
+    return lambda atom, x: function(x, axis=atom.axis)
+
+
+def _lined_up(atom: Any, x: Array) -> Array:
+    """`x` with the entries that `atom` reduces on one last axis, in column-major order."""
+    axes = range(x.ndim) if atom.axis is None else np.atleast_1d(atom.axis).tolist()
+    moved = jnp.moveaxis(x, list(axes)[::-1], range(-len(axes), 0))
+    return moved.reshape(*moved.shape[: x.ndim - len(axes)], -1)
+
+
+def _power(atom: Any, x: Array) -> Array:
+    p = float(atom.p.value)
+    if p in (0, 1):
+        return x if p else jnp.ones(x.shape)
+    if p == 0.5:
+        return jnp.sqrt(x)
+    if p > 1 and p % 2 and not atom.args[0].is_nonneg():
+        x = jnp.maximum(x, 0)  # the same on the atom's domain, and convex beyond it
+    return x ** (int(p) if p.is_integer() else p)
+
+
+def _pnorm(atom: Any, x: Array) -> Array:
+    p, x = float(atom.p), _lined_up(atom, x)
+    return (
+        jnp.linalg.norm(x, axis=-1) if p == 2 else jnp.sum((jnp.abs(x) if p > 1 else x) ** p, -1) ** (1 / p)
+    )
+
+
+def _geo_mean(atom: Any, x: Array) -> Array:
+    kept = _lined_up(atom, x)[..., getattr(atom, "_keep", slice(None))]
+    return jnp.exp(jnp.log(kept) @ np.array(atom.w, float))
+
+
+def _sum_largest(atom: Any, x: Array) -> Array:
+    x = _lined_up(atom, x)
+    return jnp.sort(x) @ np.clip(atom.k - np.arange(x.shape[-1]), 0.0, 1.0)[::-1]
+
+
+def _dotsort(atom: Any, x: Array, weights: Array) -> Array:
+    xp = np if isinstance(weights, np.ndarray) else jnp
+    return jnp.sort(x.ravel()) @ xp.sort(xp.pad(weights.ravel(), (0, x.size - weights.size)))
+
+
+def _huber(atom: Any, x: Array) -> Array:
+    inner = jnp.clip(x, -atom.M.value, atom.M.value)
+    return inner * (2 * x - inner)
+
+
+def _cumulative(function: Rule) -> Rule:
+    return lambda atom, x: function(x.ravel(), 0) if atom.axis is None else function(x, atom.axis % x.ndim)
+
+
+def _spectrum(matrix: Array) -> Array:
+    return jnp.linalg.eigvalsh(symmetric_part(matrix))
+
+
+def _sigma_max(matrix: Array) -> Array:
+    rows, columns = matrix.shape
+    dilation = jnp.block([[np.zeros((rows, rows)), matrix], [matrix.T, np.zeros((columns, columns))]])
+    return jnp.linalg.eigvalsh(dilation)[-1]
+
+
+def _whitened(matrix: Array, metric: Array) -> Array:
+    """L⁻¹·matrix, where metric = L·Lᵀ."""
+    return linalg.solve_triangular(jnp.linalg.cholesky(symmetric_part(metric)), matrix, lower=True)
+
+
+def _upper_tri(x: Array) -> Array:
+    return x[(..., *np.triu_indices(x.shape[-1], 1))]
+
+
+def _same(atom: Any, x: Array) -> Array:
+    return x
+
+
+WRAPS = tuple(f"{name}_wrap" for name in "nonneg nonpos psd nsd symmetric hermitian skew_symmetric".split())
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys((*WRAPS, "conj", "real"), _same),
+    # Affine.
+    "AddExpression": _folded(operator.add),
+    "NegExpression": _plain(operator.neg),
+    "multiply": _plain(operator.mul),
+    "DivExpression": _plain(operator.truediv),
+    "MulExpression": _plain(lambda a, b: a @ b if a.ndim and b.ndim else a * b),
+    "Sum": _along_axis(jnp.sum),
+    "cumsum": _cumulative(jnp.cumsum),
+    "Promote": lambda atom, x: jnp.broadcast_to(x.reshape(()), atom.shape),
+    "broadcast_to": lambda atom, x: jnp.broadcast_to(x, atom.shape),
+    "reshape": lambda atom, x: jnp.reshape(x, atom.shape, order=atom.order),
+    "transpose": lambda atom, x: jnp.transpose(x, atom.axes),
+    "index": lambda atom, x: x[atom._orig_key],
+    "special_index": lambda atom, x: x.ravel()[np.arange(x.size).reshape(x.shape)[atom.key]],
+    "Hstack": lambda atom, *values: jnp.hstack(values),
+    "Vstack": lambda atom, *values: jnp.vstack(values),
+    "Concatenate": lambda atom, *values: jnp.concatenate(values, axis=atom.axis),
+    "diag_vec": lambda atom, x: jnp.diag(x.ravel(), atom.k),
+    "diag_mat": lambda atom, x: jnp.diagonal(x, atom.k),
+    "upper_tri": _plain(_upper_tri),
+    "Trace": _plain(lambda x: jnp.diagonal(x, axis1=-2, axis2=-1).sum(-1)),
+    "kron": _plain(jnp.kron),
+    **dict.fromkeys(("conv", "convolve"), _plain(lambda a, b: jnp.convolve(a.ravel(), b.ravel()))),
+    # Piecewise linear.
+    "abs": _plain(jnp.abs),
+    "maximum": _folded(jnp.maximum),
+    "minimum": _folded(jnp.minimum),
+    "max": _along_axis(jnp.max),
+    "min": _along_axis(jnp.min),
+    "cummax": _cumulative(jax.lax.cummax),
+    "norm1": lambda atom, x: jnp.abs(x).sum(atom.axis),
+    "norm_inf": lambda atom, x: jnp.abs(x).max(atom.axis),
+    "sum_largest": _sum_largest,
+    "dotsort": _dotsort,
+    # Curved.
+    "Power": _power,
+    "exp": _plain(jnp.exp),
+    "log": _plain(jnp.log),
+    "log1p": _plain(jnp.log1p),
+    "logistic": _plain(lambda x: special.logsumexp(jnp.stack([jnp.zeros(x.shape), x]), axis=0)),
+    "entr": _plain(lambda x: -x * jnp.log(x)),
+    "rel_entr": _plain(special.rel_entr),
+    "kl_div": _plain(special.kl_div),
+    "xexp": _plain(lambda x: x * jnp.exp(x)),
+    "huber": _huber,
+    "Pnorm": _pnorm,
+    "GeoMean": _geo_mean,
+    "log_sum_exp": _along_axis(special.logsumexp),
+    "quad_over_lin": lambda atom, x, y: jnp.sum(x**2, atom.axis) / y.reshape(()),
+    "QuadForm": _plain(lambda x, matrix: x.ravel() @ matrix @ x.ravel()),
+    # Of matrices.
+    "lambda_max": _plain(lambda x: _spectrum(x)[..., -1]),
+    "sigma_max": _plain(_sigma_max),
+    "log_det": _plain(lambda x: 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(symmetric_part(x)))).sum()),
+    "MatrixFrac": _plain(lambda x, metric: jnp.sum(_whitened(x, metric) ** 2)),
+    "tr_inv": _plain(lambda x: jnp.sum(_whitened(np.eye(len(x)), x) ** 2)),
+    # Quasiconvex. These are evaluated on parameters, and for an objective that `from_cvxpy` keeps whole.
+    "ceil": _plain(jnp.ceil),
+    "floor": _plain(jnp.floor),
+    "sign": _plain(lambda x: jnp.where(x > 0, 1.0, -1.0)),
+    "length": _plain(lambda x: jnp.max(jnp.where(x.ravel() != 0, np.arange(1.0, x.size + 1), 0))),
+    "dist_ratio": _plain(lambda x, a, b: jnp.linalg.norm(x - a) / jnp.linalg.norm(x - b)),
+    "condition_number": _plain(lambda x: _spectrum(x)[-1] / _spectrum(x)[0]),
+    "gen_lambda_max": _plain(lambda a, b: _spectrum(_whitened(_whitened(a, b).T, b))[-1]),
+}

@@ -1,0 +1,71 @@
+"""The solves of one `solve_cvxpy` call, and their endings in CVXPY's words."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from ...solution import Status
+from ...solve import solve
+from .assembly import Region, objective_of
+from .branches import Fraction
+from .scope import Point
+
+DEFAULT_TOL = 1e-8  # that of `solve` in float64
+MARGIN = 10  # a difference counts only if it is this many times the error that the solver measured
+_ROUNDING = 1e-13  # relative; what cancellation can leave in an expression that is truly zero
+_LEAST_TIME = 1e-9  # seconds; `solve` takes only a positive limit
+
+ANY_POINT = [Fraction(cp.Constant(0.0))]
+
+
+class Outcome(NamedTuple):
+    status: str
+    x: Point | None = None
+    value: float = np.nan
+    error: float = np.nan  # how far the optimum may be from `value`
+    message: str = ""
+
+
+class Solver:
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+        self.tol = DEFAULT_TOL if options.get("tol") is None else options["tol"]
+        self.started: float | None = None
+
+    def minimise(self, fractions: Sequence[Fraction], region: Region) -> Outcome:
+        """The least over `region` of the fractions' largest entry."""
+        if region.is_plainly_empty():
+            return Outcome(cp.INFEASIBLE)
+        problem = region.problem(objective_of(fractions, 1, region.scope))
+        solution = solve(problem, region.clipped(region.scope.start()), **self._remaining())
+        status = Status(int(solution.status))
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return Outcome(cp.INFEASIBLE if status == Status.INFEASIBLE else cp.UNBOUNDED)
+        x, value = region.clipped(solution.x), float(solution.value)
+        size = max(abs(value), *(np.abs(part).max(initial=0) for part in x.values()))
+        gap, violation = float(solution.gap), float(solution.violation)
+        if status == Status.OPTIMAL:
+            ending, gap = cp.OPTIMAL, gap if np.isfinite(gap) else self.tol * size
+        elif status == Status.MAX_STEPS:
+            ending = cp.USER_LIMIT
+        elif (
+            status == Status.STALLED
+            and gap <= self.tol**0.5 * abs(value)
+            and violation <= self.tol**0.5 * size
+        ):
+            ending = cp.OPTIMAL_INACCURATE  # half the digits were measured
+        else:
+            ending = cp.SOLVER_ERROR
+        error = MARGIN * (abs(gap) + violation) + _ROUNDING * size if ending != cp.USER_LIMIT else 0.0
+        return Outcome(ending, x, value, error, f"{status.name}: {solution.message}")
+
+    def _remaining(self) -> dict[str, Any]:
+        if self.started is None:  # the first solve checks the options as the user gave them
+            self.started = time.perf_counter()
+        elif self.options.get("time_limit") is not None:
+            left = self.options["time_limit"] - (time.perf_counter() - self.started)
+            return {**self.options, "time_limit": max(left, _LEAST_TIME)}
+        return self.options

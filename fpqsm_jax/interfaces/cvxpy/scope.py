@@ -1,0 +1,149 @@
+"""The variables and parameter values of a model, and the values of expressions in them."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from scipy import sparse
+
+from ..._core.arrays import Array
+from .atoms import RULES, kind
+
+Expression = cp.Expression
+Point = dict[str, Array]
+
+
+def nodes(roots: Iterable[Any]) -> Iterator[Any]:
+    """Each distinct node under `roots`, after its arguments. A constant counts as a leaf."""
+    seen: set[int] = set()
+    stack = [(root, False) for root in roots]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack.append((node, True))
+            if not node.is_constant() or node.parameters():
+                stack.extend((argument, False) for argument in node.args)
+
+
+def by_name(leaves: Sequence[Any]) -> dict[str, Any]:
+    """Leaves that share a name get their ids as suffixes."""
+    uses = Counter(leaf.name() for leaf in leaves)
+    return {leaf.name() if uses[leaf.name()] == 1 else f"{leaf.name()}_{leaf.id}": leaf for leaf in leaves}
+
+
+def dense(value: Any) -> np.ndarray:
+    return np.asarray(value.toarray() if sparse.issparse(value) else value, float)
+
+
+def library_of(*arrays: Any) -> Any:
+    """NumPy where it will do, since each eager JAX operation compiles."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+class Scope:
+    """`data` maps the ids of some parameters to JAX arrays. The other parameters keep their values."""
+
+    def __init__(self, variables: Sequence[cp.Variable], data: Mapping[int, Array] | None = None) -> None:
+        self.variables = dict(sorted(by_name(variables).items()))  # the order in which JAX flattens a dict
+        self.names = {variable.id: name for name, variable in self.variables.items()}
+        self.data = dict(data or {})
+
+    def start(self) -> Point:
+        return {name: _start(variable) for name, variable in self.variables.items()}
+
+    def fill(self, x: Point) -> None:
+        for name, variable in self.variables.items():
+            variable.save_value(np.asarray(x[name]))
+
+    def is_fixed(self, node: Expression) -> bool:
+        return node.is_constant() and not self.reads_data(node)
+
+    def reads_data(self, node: Expression) -> bool:
+        return bool(self.data) and any(parameter.id in self.data for parameter in node.parameters())
+
+    def constant(self, value: Any) -> Expression:
+        """`value` as an expression, even if it is traced."""
+        if library_of(value) is np:
+            return cp.Constant(value)
+        parameter = cp.Parameter(value.shape)
+        self.data[parameter.id] = value
+        return parameter
+
+    def value(self, expression: Expression, x: Point | None = None) -> Array:
+        """A NumPy array if `expression` is fixed, and otherwise a JAX array."""
+        if self.is_fixed(expression):
+            return dense(expression.value)
+        values: dict[int, Array] = {}
+        for node in nodes([expression]):
+            if isinstance(node, cp.Variable):
+                value = (x or {})[self.names[node.id]]
+            elif self.is_fixed(node):
+                value = dense(node.value)
+            elif isinstance(node, cp.Parameter):
+                value = self.data[node.id]
+            else:
+                value = RULES[kind(node)](node, *(values[id(argument)] for argument in node.args))
+            values[id(node)] = value.reshape(node.shape)
+        return values[id(expression)]
+
+    def function(self, expression: Expression) -> Callable[[Point], Array]:
+        return lambda x: self.value(expression, x)
+
+    def coefficients(self, affine: Expression) -> tuple[Any, Array]:
+        """(matrix, offset) of an affine expression, with both it and x flattened by rows."""
+        moving = [node for node in nodes([affine]) if not node.is_constant()]
+        if self.reads_data(affine) or not all(isinstance(node, AffAtom | cp.Variable) for node in moving):
+            return self._differentiated(affine)
+        copies: dict[int, Expression] = {}
+        for node in moving:
+            arguments = [copies.get(id(argument), argument) for argument in node.args]
+            if isinstance(node, cp.Variable):  # a copy, so that the user's keeps its value
+                copies[id(node)] = cp.Variable(node.shape, value=np.zeros(node.shape))
+            else:
+                copies[id(node)] = (
+                    arguments[0] if RULES[kind(node)] is RULES["real"] else node.copy(arguments)
+                )
+        copy = copies.get(id(affine), affine)
+        slopes = copy.grad
+        blocks = [
+            _by_rows(slopes.get(copies.get(id(variable))), affine, variable)
+            for variable in self.variables.values()
+        ]
+        return sparse.hstack(blocks, format="csr"), dense(copy.value).ravel()
+
+    def _differentiated(self, affine: Expression) -> tuple[Array, Array]:
+        sizes = [variable.size for variable in self.variables.values()]
+
+        def flat(entries: Array) -> Array:
+            parts = jnp.split(entries, list(itertools.accumulate(sizes))[:-1])
+            return self.value(affine, dict(zip(self.variables, parts))).ravel()
+
+        origin = jnp.zeros(sum(sizes))
+        jacobian = jax.jacrev if affine.size < sum(sizes) else jax.jacfwd
+        return jacobian(flat)(origin), flat(origin)
+
+
+def _by_rows(slope: Any, affine: Expression, variable: cp.Variable) -> sparse.csr_array:
+    """CVXPY's gradient is the transposed Jacobian, with both sides flattened by columns."""
+    if slope is None:
+        return sparse.csr_array((affine.size, variable.size))
+    order = lambda node: np.arange(node.size).reshape(node.shape, order="F").ravel()
+    slope = slope if sparse.issparse(slope) else np.reshape(slope, (variable.size, affine.size))
+    return sparse.csr_array(slope.T)[order(affine)][:, order(variable)]
+
+
+def _start(variable: cp.Variable) -> np.ndarray:
+    """A point inside the variable's cone. The solver needs only the shape, but its fallbacks gain by this."""
+    if variable.attributes["PSD"] or variable.attributes["NSD"]:
+        identity = np.broadcast_to(np.eye(variable.shape[-1]), variable.shape)
+        return identity * (1.0 if variable.attributes["PSD"] else -1.0)
+    return np.full(variable.shape, -1.0 if variable.is_nonpos() else 1.0)
