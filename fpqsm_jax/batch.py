@@ -15,7 +15,8 @@ from .driver import search
 from .driver.chunks import checked_devices, map_lanes
 from .driver.run import Job
 from .driver.segments import Options
-from .functions.code import Code, plain, trace
+from .functions.code import Code, plain
+from .functions.tracing import trace
 from .methods import FPQSM, Method
 from .problem import Problem
 from .solution import Solution

@@ -43,6 +43,10 @@ class Node:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, without what has been cached beside them."""
+        return {name: self.__dict__[name] for name in self._dynamic + self.static}
+
     def _store(self, **fields: Any) -> None:
         self.__dict__.update(fields)
 

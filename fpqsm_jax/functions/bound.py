@@ -1,5 +1,9 @@
 """A user's function of the flat vector, in each of the three ways it can be run."""
 
+import functools
+import itertools
+import operator
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Array, is_complex, like, namespace, to_numpy
+from .._core.arrays import Array, is_complex, is_traced, like, namespace, to_numpy
 from .._core.checks import Checked
+from .._core.compiling import in_trace
 from .analysis import Facts, facts
 from .code import Code
 from .guarded import guarded
+from .unread import is_floating
 
 _UNKNOWN = Facts(affine=False, smooth=False, nonnegative=False, branches=True, varying=frozenset())
 
@@ -57,6 +63,11 @@ class Traced(Bound):
     def differentiable(self) -> bool:
         return True
 
+    @property
+    def exponents(self) -> dict[int, tuple[float, float]]:
+        """By index in `arrays`: the open range in which the code holds each fractional Python exponent."""
+        return {self.code.lifted.index(slot): within for slot, within in self.code.exponents.items()}
+
     def __call__(self, x: Array) -> Array:
         return self.code.run(self.arrays, [x], guarded(self.facts.branches))[self.code.results[0]]
 
@@ -71,7 +82,11 @@ class Traced(Bound):
             values, total = self.code.run(self.arrays, [x], guarded(True)), jnp.zeros((), x.dtype)
             for operation in self.code.operations:
                 name = operation.primitive.name
-                if name in floors and operation.inputs[0] in self.facts.varying:
+                if (
+                    name in floors
+                    and operation.inputs[0] in self.facts.varying
+                    and is_floating(*operation.avals)
+                ):
                     argument = values[operation.inputs[0]]
                     outside = (argument <= floors[name]) & ~jnp.isfinite(values[operation.outputs[0]])
                     total -= jnp.sum(jnp.where(outside, argument, 0)).astype(x.dtype)
@@ -89,10 +104,9 @@ class Traced(Bound):
 
     def holds_nan(self) -> Any:
         """Whether it closes over a NaN that no branch could be masking."""
-        numbers = [
-            a for a in self.arrays if jnp.issubdtype(a.dtype, jnp.floating) and not self.facts.branches
-        ]
-        return sum((namespace(a).isnan(a).any() for a in numbers), 0) > 0
+        numbers = [] if self.facts.branches else filter(is_floating, self.arrays)
+        found = (jnp.isnan(a) if is_traced(a) else np.isnan(np.asarray(a)) for a in numbers)
+        return functools.reduce(operator.or_, (entries.any() for entries in found), np.False_)
 
     def _valid(self) -> Array:
         return ~jnp.asarray(self.holds_nan())
@@ -125,13 +139,38 @@ def _pull_back(function: Traced, x: Array, weights: Array) -> Array:
     return function.vjp(x)[1](weights)
 
 
+class BlackBox:
+    """A function on the host. Compiled code asks for it by number, and so serves every black box."""
+
+    _numbers = itertools.count()
+    _living: "weakref.WeakValueDictionary[int, BlackBox]" = weakref.WeakValueDictionary()
+
+    def __init__(self, function: Callable[[Array], Array], shape: tuple[int, ...]) -> None:
+        self.function, self.shape, self.number = function, shape, next(self._numbers) % 2**31
+        self._living[self.number] = self
+
+    def callback(self) -> "Callback":
+        """It works while this box lives, and a user's trace may outlive the problem that holds the box."""
+        return Callback(np.asarray(self.number, np.int32), self.shape, self if in_trace() else None)
+
+
 class Callback(Bound):
     """A black box that compiled code calls on the host."""
 
-    function: Callable[[Array], Array]
+    number: Array
     shape: tuple[int, ...]
-    static = ("function", "shape")
+    kept_alive: BlackBox | None
+    static = ("shape", "kept_alive")
 
     def __call__(self, x: Array) -> Array:
+        call = functools.partial(_call_box, self.kept_alive)
+        if isinstance(x, np.ndarray) and not is_traced(self):
+            return call(self.number, x)
         result = jax.ShapeDtypeStruct(self.shape, x.dtype)
-        return jax.pure_callback(self.function, result, jax.lax.stop_gradient(x), vmap_method="sequential")
+        return jax.pure_callback(
+            call, result, self.number, jax.lax.stop_gradient(x), vmap_method="sequential"
+        )
+
+
+def _call_box(box: BlackBox | None, number: Array, x: Array) -> Array:
+    return (box or BlackBox._living[int(number)]).function(x).astype(x.dtype)

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import Array, PyTree, for_jax, is_complex, is_traced, like, namespace, to_numpy
+from .._core.compiling import in_trace
 from .._core.layout import Layout, flatten_point, joined
 from .._core.node import Node, walk
-from .bound import Bound, Callback, Native, Traced
-from .code import trace
+from .bound import BlackBox, Bound, Native, Traced
+from .closure import Closure
+from .tracing import trace
+from .unread import without_unread_nans
 
 Returns = Literal["scalar", "vector", "point", "schedule"]
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -31,9 +34,7 @@ class Function(Node):
             raise TypeError(
                 f"{name} must be a function, got {function!r:.80}. Pass something like `lambda x: ...`."
             )
-        # Partial keeps a plain function out of the leaves, and lets users put arrays into them.
-        wrapped = function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
-        self._store(callable=wrapped, name=name, returns=returns)
+        self._store(callable=Closure.of(function), name=name, returns=returns)
 
     def __call__(self, x: PyTree) -> Any:
         return self.callable(x)
@@ -61,6 +62,8 @@ class Function(Node):
             if shapes != layout.shapes:
                 raise ValueError(f"{self.name} must return the shape of x, {layout.shapes}, got {shapes}.")
             return layout.ravel(leaves)
+        if self.returns != "vector" and shapes == ((),):
+            return leaves[0]
         flat = joined(leaves)
         if self.returns == "vector":
             return flat
@@ -74,7 +77,7 @@ class Function(Node):
     def traced(self, layout: Layout, dtype: Any) -> Traced:
         """Traced once for each object, as `jax.jit` would; a new object sees new closed-over values."""
         cache = self.__dict__.setdefault("_traces", {})
-        key = (layout, dtype, jax.config.read("jax_enable_x64"))
+        key = (layout, dtype, jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh())
         if key in cache:
             return cache[key]
         shape = ((), jnp.int32) if self.returns == "schedule" else ((layout.size,), dtype)
@@ -83,13 +86,12 @@ class Function(Node):
             code, arrays, result = trace(flat, jax.ShapeDtypeStruct(*shape))
         except Exception as error:
             raise self._explained(error, layout) from error
-        function = Traced(tuple(arrays), code, result.shape)
+        function = Traced(tuple(without_unread_nans(code, shape[0], arrays)), code, result.shape)
         if not is_traced(arrays):
-            with jax.ensure_compile_time_eval():
-                if function.holds_nan():
-                    raise ValueError(
-                        f"{self.name} closes over an array that holds NaN. Fill or drop those entries."
-                    )
+            if function.holds_nan():
+                raise ValueError(
+                    f"{self.name} closes over an array that holds NaN. Fill or drop those entries."
+                )
             cache[key] = function
         return function
 
@@ -119,14 +121,16 @@ class Function(Node):
         return Native(function, lambda: self.traced(layout, dtype), shape)
 
     def traced_or_called_back(self, layout: Layout, x: Array, dtype: Any) -> Bound:
-        try:
-            return self.traced(layout, dtype)
-        except (TypeError, ValueError):
-            native = self.bind(layout, x if namespace(x) is not jnp else np.asarray(x))
-            call = lambda y: to_numpy(
-                native(like(np.array(y), x) if namespace(x) is not jnp else np.array(y))
-            )
-            return Callback(lambda y: call(y).astype(dtype), native.shape)  # type: ignore[attr-defined]
+        boxes, key = self.__dict__.setdefault("_boxes", {}), (layout, namespace(x), x.dtype)
+        if key not in boxes:
+            try:
+                return self.traced(layout, dtype)
+            except (TypeError, ValueError):
+                model = np.asarray(x) if namespace(x) is jnp else x
+                native = self._replace().bind(layout, model)  # a copy, so that the box is in no cycle
+                call = lambda y: to_numpy(native(like(np.array(y), model)))
+                boxes[key] = BlackBox(call, native.shape)  # type: ignore[attr-defined]
+        return boxes[key].callback()
 
 
 class UntraceableError(TypeError):
@@ -152,7 +156,8 @@ def trace_functions(tree: PyTree, layout: Layout, dtype: Any) -> PyTree:
 def bind_at(node: Any, x: PyTree) -> tuple[Layout, Any, Array]:
     """The layout of `x`, a set, objective or problem bound to it, and `x` flattened."""
     layout, flat = flatten_point("x", x)
-    if namespace(flat) is not jnp and is_traced(node):  # no other library can carry tracers
+    # No other library can carry tracers, and under a trace any function may make one.
+    if namespace(flat) is not jnp and ((in_trace() and has_functions(node)) or is_traced(node)):
         flat = jnp.asarray(for_jax(flat))
     return (
         layout,

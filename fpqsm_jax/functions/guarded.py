@@ -10,12 +10,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend import source_info_util
 
 from .._core.arrays import Array
-from .code import Operation, plain
+from .code import Operation, plain, reversible
 
 SINGULAR_AT_ZERO = {"cbrt", "log", "log1p", "pow", "rsqrt", "sqrt"}
-_SPREADS_NAN = {"acos", "asin", "atanh", "div", "exp", "expm1", "integer_pow", "mul", "square", "tanh"}
+_SPREADS_NAN = {
+    "acos", "asin", "atanh", "div", "dot_general", "exp", "expm1", "integer_pow", "mul", "square", "tanh",
+}  # fmt: skip
 
 
 def _finite(slope: Array) -> Array:
@@ -32,11 +35,17 @@ def _with_finite_slopes(operation: Operation) -> Callable[..., Array]:
         result, terms = apply(*inputs), []
         for i, tangent in enumerate(tangents):
             if not isinstance(tangent, jax.custom_derivatives.SymbolicZero):
-                terms.append(_slope(operation, inputs, i) * tangent)
+                terms.append(_change(operation, inputs, i, tangent))
         return result, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(result)
 
     apply.defjvp(rule, symbolic_zeros=True)
     return apply
+
+
+def _change(operation: Operation, inputs: tuple[Array, ...], index: int, tangent: Array) -> Array:
+    if operation.primitive.name == "dot_general":
+        return plain(operation, *(tangent if i == index else _finite(v) for i, v in enumerate(inputs)))
+    return _slope(operation, inputs, index) * tangent
 
 
 def _slope(operation: Operation, inputs: tuple[Array, ...], index: int) -> Array:
@@ -56,7 +65,8 @@ def guarded(branches: bool) -> Callable[..., Any]:
 
     def apply(operation: Operation, *inputs: Array) -> Any:
         if operation.primitive.name in names and all(jnp.issubdtype(v.dtype, jnp.floating) for v in inputs):
-            return _with_finite_slopes(operation)(*inputs)
-        return plain(operation, *inputs)
+            with source_info_util.user_context(operation.source):
+                return _with_finite_slopes(operation)(*inputs)
+        return reversible(operation, *inputs)
 
     return apply

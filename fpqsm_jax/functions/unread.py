@@ -1,0 +1,100 @@
+"""NaN in data that a function never reads, such as the first row of a table of changes.
+
+Reverse mode would multiply it by zero and spread it, so it is replaced. What is read is found by running
+the code on marks: NaN for an entry that a NaN can influence, and 1 for the rest.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import Array, is_traced
+from .analysis import facts
+from .code import Code, Operation, plain
+
+# For each operation that can drop entries, which of its inputs say what is dropped.
+_CHOOSERS = {
+    "slice": slice(0), "split": slice(0), "unstack": slice(0), "select_n": slice(1), "gather": slice(1, 2),
+    "dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None), "scatter": slice(1, 2),
+}  # fmt: skip
+_CARRIERS = {
+    "broadcast_in_dim", "concatenate", "cumsum", "dot_general", "pad", "reduce_max", "reduce_min",
+    "reduce_prod", "reduce_sum", "reshape", "rev", "squeeze", "stack", "tile", "transpose",
+}  # fmt: skip
+_ENTRYWISE = {
+    "abs", "add", "add_any", "convert_element_type", "copy", "cos", "div", "exp", "expm1", "integer_pow",
+    "log", "log1p", "logistic", "max", "min", "mul", "neg", "pow", "rsqrt", "sin", "sqrt", "square", "sub",
+    "tanh",
+}  # fmt: skip
+
+
+def is_floating(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+@functools.lru_cache(maxsize=256)
+def _droppable(code: Code) -> frozenset[int]:
+    """The slots whose values pass through an operation that can drop entries."""
+    slots = set[int]()
+    for operation in reversed(code.operations):
+        if operation.primitive.name in _CHOOSERS or not slots.isdisjoint(operation.outputs):
+            slots.update(operation.inputs)
+    return frozenset(slots)
+
+
+def _marks(operation: Operation, marks: list[Array], known: list[Array | None]) -> list[Array]:
+    """The marks of an operation's outputs. `known` holds those inputs that do not depend on x."""
+    name, positions = operation.primitive.name, range(len(marks))
+    choosers = positions[_CHOOSERS.get(name, slice(0))]
+    pooled = lambda inputs: math.prod((jnp.prod(marks[i]) for i in inputs), start=jnp.ones((), np.float32))
+    if name in _ENTRYWISE:
+        return [functools.reduce(jnp.multiply, marks)]
+    if (name in _CHOOSERS or name in _CARRIERS) and all(known[i] is not None for i in choosers):
+        results = plain(operation, *(known[i] if i in choosers else marks[i] for i in positions))
+        results = results if operation.primitive.multiple_results else [results]
+        return [_marked(result * pooled(choosers).astype(result.dtype)) for result in results]
+    return [jnp.broadcast_to(pooled(positions), getattr(aval, "shape", ())) for aval in operation.avals]
+
+
+def _marked(array: Array) -> Array:
+    return jnp.where(jnp.isnan(array), np.float32(np.nan), np.float32(1))
+
+
+@jax.jit(static_argnums=(0, 1))
+def _reads_nan(code: Code, shape: tuple[int, ...], arrays: Sequence[Array]) -> Array:
+    known = {**code.literals, **dict(zip(code.lifted, arrays))}
+    marks = {0: jnp.ones(shape, np.float32), **{slot: _marked(value) for slot, value in known.items()}}
+    for operation in code.operations:
+        inputs = [known.get(slot) for slot in operation.inputs]
+        if facts(code).varying.isdisjoint(operation.inputs):
+            results = plain(operation, *inputs)
+            known.update(
+                zip(operation.outputs, results if operation.primitive.multiple_results else [results])
+            )
+        marks.update(zip(operation.outputs, _marks(operation, [marks[s] for s in operation.inputs], inputs)))
+    return jnp.isnan(marks[code.results[0]]).any()
+
+
+def without_unread_nans(code: Code, shape: tuple[int, ...], arrays: Sequence[Array]) -> list[Array]:
+    """`arrays` with 1 for each NaN, if none can influence the result at an argument of this `shape`."""
+    suspects = [
+        i
+        for i, (slot, array) in enumerate(zip(code.lifted, arrays))
+        if array.ndim and slot in _droppable(code) and is_floating(array)
+        if is_traced(array) or np.isnan(np.asarray(array)).any()
+    ]
+    if not suspects:
+        return list(arrays)
+    fill: Callable[[Array], Array]
+    if is_traced(arrays):
+        read = _reads_nan(code, shape, jax.lax.stop_gradient(arrays))
+        fill = lambda array: jnp.where(jnp.isnan(array) & ~read, 1, array)
+    else:
+        with jax.core.eval_context():
+            read = bool(_reads_nan(code, shape, arrays))
+        fill = lambda array: array if read else np.where(np.isnan(np.asarray(array)), 1, array)
+    return [fill(array) if i in suspects else array for i, array in enumerate(arrays)]
