@@ -10,13 +10,18 @@ import numpy as np
 
 from ._core.arrays import PyTree, as_real, for_jax, is_complex, is_traced, namespace, refuse_masked, to_numpy
 from ._core.checks import FINITE, enforce
-from ._core.layout import Layout, as_tree, flatten_point
+from ._core.labels import Labelled, is_labelled, without_labels
+from ._core.layout import Labels, Layout, as_tree, flatten_point
+from ._core.settings import standard_promotion
 from .driver import search
 from .driver.chunks import checked_devices, map_lanes
 from .driver.run import Job
 from .driver.segments import Options
+from .entry import labelled, unlabelled
 from .functions.code import Code, plain
+from .functions.identity import is_key
 from .functions.tracing import trace
+from .interfaces.pandas import aligned_tables
 from .methods import FPQSM, Method
 from .problem import Problem
 from .solution import Solution
@@ -34,6 +39,7 @@ class _SweepLane:
         return solve_job(job._replace(x=x, method=method), self.options)
 
 
+@standard_promotion
 def sweep(
     problem: Problem,
     starts: PyTree,
@@ -52,6 +58,7 @@ def sweep(
     """
     options = checked_options(max_steps, history)
     layout, points = _rows_of_points(starts)
+    problem, _, labels = unlabelled(problem, _first_start(starts))
     if (
         isinstance(step_sizes, Rule)
         or not hasattr(step_sizes, "__len__")
@@ -78,7 +85,7 @@ def sweep(
     # Wide chunks make good matrix products, and only their vectors have to stay in cache.
     lane_bytes = min(1000 * layout.size, max(9e4 * min(1, 300 / layout.size), 10 * layout.size))
     flat = map_lanes(_SweepLane(options), job, lanes, lane_bytes, batch_size, checked_devices(devices))
-    return _gridded(flat, shape)
+    return labelled(_gridded(flat, shape), labels)
 
 
 @jax.jit(static_argnums=1)
@@ -86,14 +93,36 @@ def _gridded(flat: Solution, shape: tuple[int, int]) -> Solution:
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), flat)
 
 
+def _is_list_of_starts(starts: PyTree) -> bool:
+    return isinstance(starts, list) and bool(starts) and not np.isscalar(starts[0])
+
+
+def _first_start(starts: PyTree) -> PyTree:
+    """A point with the shape, the labels and the order of keys that the starts were given with."""
+    if _is_list_of_starts(starts):
+        return starts[0]
+    if type(starts) is dict:
+        return {key: _first_start(value) for key, value in starts.items()}
+    first = lambda leaf: (
+        Labelled(leaf.data[0], leaf.axes[1:])
+        if is_labelled(leaf)
+        else np.zeros(leaf.shape[1:], for_jax(leaf).dtype)
+    )
+    return jax.tree.map(first, as_tree("starts", starts), is_leaf=is_labelled)
+
+
 def _rows_of_points(starts: PyTree) -> tuple[Layout, Any]:
     """The layout of one start, and all of them as the rows of a matrix."""
-    if isinstance(starts, list) and starts and not np.isscalar(starts[0]):
+    if _is_list_of_starts(starts):
         flat = [flatten_point("starts", start) for start in starts]
         if len({layout for layout, _ in flat}) > 1:
-            raise ValueError("starts must all have one shape, got several. Make them match.")
-        return flat[0][0], (jnp if is_traced(starts) else np).stack([for_jax(x) for _, x in flat])
-    starts = jax.tree.map(for_jax, as_tree("starts", starts))
+            raise ValueError(
+                "starts must all have one shape and one order of labels, got several. Make them match."
+            )
+        return replace(flat[0][0], labels=()), (jnp if is_traced(starts) else np).stack(
+            [for_jax(x) for _, x in flat]
+        )
+    starts = jax.tree.map(for_jax, without_labels(as_tree("starts", starts)))
     leaves = jax.tree.leaves(starts)
     if _count_rows("starts", leaves) and (len(leaves) == 1 and leaves[0].ndim < 2):
         raise ValueError(
@@ -145,6 +174,7 @@ def _merged(fixed: list[Any], varying: list[Any]) -> list[Any]:
     return [next(remaining) if leaf is None else leaf for leaf in fixed]
 
 
+@standard_promotion
 def solve_batch(
     build: Callable[[Any], Problem],
     data: PyTree,
@@ -172,16 +202,20 @@ def solve_batch(
         raise TypeError(f"build must be a function from one row of data to a Problem, got {build!r:.80}.")
     options = checked_options(max_steps, history)
     is_numbers = lambda value: type(value) is list and all(map(np.isscalar, jax.tree.leaves(value)))
-    leaves, structure = jax.tree.flatten(data, is_leaf=is_numbers)
-    leaves = [_as_rows(leaf) for leaf in leaves]
+    given, structure = jax.tree.flatten(data, is_leaf=is_numbers)
+    leaves, found = [_as_rows(leaf) for leaf in given], list[Labels]()
     count = _count_rows("data", leaves)
 
-    def job_of(row: Any) -> Job:
+    def job_of(*entries: Any) -> Job:
+        row = structure.unflatten(map(_as_given, entries, given))
         if not isinstance(problem := build(row), Problem):
             raise TypeError(f"build must return a Problem, got {problem!r:.80}.")
-        return for_compiling(job_for(problem, x0(row) if callable(x0) else x0, method, tol))
+        problem, start, labels = unlabelled(problem, x0(row) if callable(x0) else x0)
+        found.append(labels)
+        return for_compiling(job_for(problem, start, method, tol))
 
-    code, shared, job = _traced_job(job_of, structure, leaves)
+    code, shared, job = _traced_job(job_of, leaves)
+    leaves, labels = aligned_tables(given, leaves, job.layout, found[-1])
     size = job.layout.size
     if options.stride:
         search.check_history(
@@ -193,16 +227,17 @@ def solve_batch(
     numbers = sum(leaf.size for leaf in jax.tree.leaves(job))
     lane_bytes = job.x.dtype.itemsize * (4 * numbers + 8 * min(size, 5000) ** 2 + 150 * size)
     lane = _BatchLane(code, jax.tree.structure(job), options)
-    return map_lanes(lane, shared, leaves, lane_bytes, batch_size, checked_devices(devices), progress)
+    solutions = map_lanes(lane, shared, leaves, lane_bytes, batch_size, checked_devices(devices), progress)
+    return labelled(solutions, labels)
 
 
-def _traced_job(job_of: Callable[[Any], Job], structure: Any, data: list[Any]) -> tuple[Code, Any, Job]:
+def _traced_job(job_of: Callable[..., Job], data: list[Any]) -> tuple[Code, Any, Job]:
     """The code that builds a row's job, the arrays that all rows share, and the job as shapes."""
     found = []
 
     def varying(*row: Any) -> list[Any]:
         # Concrete leaves bypass the trace, where each would cost as much as a small solve.
-        leaves, shape = jax.tree.flatten(job_of(structure.unflatten(row)))
+        leaves, shape = jax.tree.flatten(job_of(*row))
         found.append(([None if is_traced(leaf) else leaf for leaf in leaves], shape))
         return [leaf for leaf in leaves if is_traced(leaf)]
 
@@ -212,10 +247,14 @@ def _traced_job(job_of: Callable[[Any], Job], structure: Any, data: list[Any]) -
     return code, (closed_over, fixed), jax.tree.unflatten(shape, _merged(fixed, shapes))
 
 
+def _as_given(row: Any, leaf: Any) -> Any:
+    return jax.random.wrap_key_data(row, impl=jax.random.key_impl(leaf)) if is_key(leaf) else row
+
+
 def _as_rows(leaf: Any) -> Any:
     """Data keeps its dtype, since integers may be indices, and is not copied."""
     if isinstance(leaf, jax.Array):
-        return leaf
+        return jax.random.key_data(leaf) if is_key(leaf) else leaf
     refuse_masked("data", leaf)
     array = to_numpy(leaf)
     return array if array.dtype.kind in "biufc" else as_real("data", array)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ._core.aligning import aligned
 from ._core.arrays import Array, PyTree, like, namespace, norm
 from ._core.layout import Layout
 from ._core.node import Node
@@ -83,10 +84,11 @@ class Problem(Node):
         return self.constraints if self.domain is None else (*self.constraints, self.domain)
 
     def _bind(self, layout: Layout, x: Array) -> "Problem":
-        return self._replace(
-            objective=self.objective._bind(layout, x),
-            constraints=tuple(member._bind(layout, x) for member in self.constraints),
-            domain=self.domain and self.domain._bind(layout, x),
+        plain, layout = aligned(self, layout)
+        return plain._replace(
+            objective=plain.objective._bind(layout, x),
+            constraints=tuple(member._bind(layout, x) for member in plain.constraints),
+            domain=plain.domain and plain.domain._bind(layout, x),
         )
 
     def _value(self, x: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ._core.arrays import Array, PyTree, is_traced, to_numpy
 from ._core.node import Node
+from .interfaces.pandas import to_pandas
 
 
 class Status(enum.IntEnum):
@@ -115,7 +116,12 @@ class Solution(Node):
     _cause: Array
     _conflict: Array  # which sets take part in the proof of infeasibility
     _names: tuple[str, ...]
-    static = ("_names",)
+    _labels: Any = ()  # of x, from pandas input
+    static = ("_names", "_labels")
+
+    def to_pandas(self) -> Any:
+        """`x` with the labels that the problem's data carried: a Series, or for a batch a DataFrame."""
+        return to_pandas(self.x, tuple(np.shape(self.status)), self._labels)
 
     @property
     def message(self) -> Any:

@@ -15,6 +15,7 @@ from .driver import search
 from .driver.compromise import settled
 from .driver.run import Job
 from .driver.segments import Options, natively
+from .entry import entry_point
 from .functions import bind_functions, trace_functions
 from .methods import Method, State
 from .methods.automatic import Plan, owner
@@ -23,6 +24,7 @@ from .problem import Problem
 from .solution import Solution
 
 
+@entry_point
 def solve(
     problem: Problem,
     x0: PyTree | Solution | State,

@@ -40,7 +40,8 @@ def enforce(name: str, value: PyTree, limit: Limit) -> None:
 
 
 def _numbers(value: PyTree) -> list[Array]:
-    return [value.data] if isinstance(value, Node) and hasattr(value, "data") else jax.tree.leaves(value)
+    holds_data = lambda part: isinstance(part, Node) and hasattr(part, "data")
+    return [part.data if holds_data(part) else part for part in jax.tree.leaves(value, is_leaf=holds_data)]
 
 
 def real(name: str, value: Any, ndim: int | None = None) -> Array:
@@ -71,6 +72,7 @@ class Checked(Node):
     """A node whose fields have `limits`."""
 
     limits: ClassVar[dict[str, Limit]] = {}
+    like_x: ClassVar[tuple[str, ...]] = ()  # fields with a number, or a `matrix` column, for each entry of x
 
     def _store(self, **fields: Any) -> None:
         super()._store(**fields)

@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from .arrays import Array, PyTree, as_floating, is_complex, like, namespace
+from .labels import Axis, is_labelled, with_labels, without_labels
+
+Slot: TypeAlias = tuple[int, int]
+"""A leaf of x, and one of its axes, counted from the last as -1, -2, …"""
+Labels: TypeAlias = tuple[tuple[Slot, Axis], ...]
 
 
 def _is_array_like(value: Any) -> bool:
@@ -18,8 +23,9 @@ def _is_array_like(value: Any) -> bool:
 
 
 def as_tree(name: str, value: PyTree, convert: Callable[[str, Any], Array] = as_floating) -> PyTree:
-    """User input as a pytree of floating arrays."""
-    return jax.tree.map(lambda v: convert(name, v), value, is_leaf=lambda v: v is None or _is_array_like(v))
+    """User input as a pytree of floating arrays. Those from pandas are `Labelled`."""
+    is_leaf = lambda v: v is None or is_labelled(v) or _is_array_like(v)
+    return jax.tree.map(lambda v: with_labels(convert, name, v), value, is_leaf=is_leaf)
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     complex_leaves: tuple[int, ...] = ()
+    labels: Labels = ()
 
     @staticmethod
     def of(x: PyTree) -> "Layout":
@@ -44,6 +51,24 @@ class Layout:
     def sizes(self) -> list[int]:
         """How many entries of the vector each leaf takes."""
         return [math.prod(shape) * (1 + (i in self.complex_leaves)) for i, shape in enumerate(self.shapes)]
+
+    def _paths(self) -> list[Any]:
+        return [
+            path for path, _ in jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        ]
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """How each leaf is reached, such as `['steel']`; none if x is one array."""
+        return tuple(jax.tree_util.keystr(path) for path in self._paths() if path)
+
+    @property
+    def scalar_keys(self) -> list[Any]:
+        """The keys, if x is a dict of real numbers. They label its entries."""
+        if any(self.shapes) or self.complex_leaves:
+            return []
+        keys = [path[0].key for path in self._paths() if len(path) == 1 and hasattr(path[0], "key")]
+        return keys if len(keys) == len(self.shapes) else []
 
     def ravel(self, x: PyTree) -> Array:
         parts = []
@@ -109,7 +134,14 @@ def joined(leaves: list[Array]) -> Array:
 
 def flatten_point(name: str, x: PyTree) -> tuple[Layout, Array]:
     x = as_tree(name, x)
-    layout = Layout.of(x)
+    labels = tuple(
+        ((i, place), axis)
+        for i, leaf in enumerate(jax.tree.leaves(x, is_leaf=is_labelled))
+        if is_labelled(leaf)
+        for place, axis in enumerate(leaf.axes, -len(leaf.axes))
+    )
+    x = without_labels(x) if labels else x
+    layout = replace(Layout.of(x), labels=labels) if labels else Layout.of(x)
     if layout.size == 0:
         raise ValueError(f"{name} has no entries. Give a point with at least one variable.")
     return layout, layout.ravel(x)

@@ -29,6 +29,12 @@ Matrix: TypeAlias = Any
 """A dense array or a `Sparse`."""
 
 
+def is_sparse(value: Any) -> bool:
+    scipy_sparse, jax_sparse = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    kinds = (Sparse, jax_sparse.BCOO, jax_sparse.BCSR) if jax_sparse else Sparse
+    return isinstance(value, kinds) or bool(scipy_sparse and scipy_sparse.issparse(value))
+
+
 def as_matrix(name: str, value: Any) -> Matrix:
     if isinstance(value, Sparse):
         return value

@@ -62,6 +62,6 @@ def walk(tree: Any) -> Iterator[Node]:
         yield tree
         for name in tree._dynamic:
             yield from walk(tree.__dict__[name])
-    elif isinstance(tree, tuple | list):
-        for item in tree:
+    elif isinstance(tree, tuple | list | dict):
+        for item in tree.values() if isinstance(tree, dict) else tree:
             yield from walk(item)

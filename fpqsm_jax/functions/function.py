@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.aligning import aligned, warn_of_sorted_keys
 from .._core.arrays import Array, PyTree, for_jax, is_complex, is_traced, like, namespace, to_numpy
 from .._core.compiling import in_trace
 from .._core.layout import Layout, flatten_point, joined
@@ -156,6 +157,8 @@ def trace_functions(tree: PyTree, layout: Layout, dtype: Any) -> PyTree:
 def bind_at(node: Any, x: PyTree) -> tuple[Layout, Any, Array]:
     """The layout of `x`, a set, objective or problem bound to it, and `x` flattened."""
     layout, flat = flatten_point("x", x)
+    warn_of_sorted_keys(node, x, layout)
+    node, layout = aligned(node, layout)
     # No other library can carry tracers, and under a trace any function may make one.
     if namespace(flat) is not jnp and ((in_trace() and has_functions(node)) or is_traced(node)):
         flat = jnp.asarray(for_jax(flat))

@@ -27,6 +27,7 @@ class CobbDouglas(Objective):
         "unit_costs": NONNEGATIVE,
         "fixed_cost": NONNEGATIVE,
     }
+    like_x = ("exponents", "unit_costs")
 
     def __init__(self, scale: Any, exponents: Any, unit_costs: Any, fixed_cost: Any) -> None:
         self._store(

@@ -18,6 +18,7 @@ class LinearFractional(Objective):
     q: PyTree
     q0: Array
     limits = {"p": FINITE, "p0": FINITE, "q": FINITE, "q0": FINITE}
+    like_x = ("p", "q")
 
     def __init__(self, p: Any, p0: Any, q: Any, q0: Any) -> None:
         self._store(

@@ -16,6 +16,7 @@ class _Centered(Projection):
     center: PyTree
     radius: Array
     limits = {"center": FINITE, "radius": RADIUS}
+    like_x = ("center",)
 
     def __init__(self, center: Any = 0.0, radius: Any = 1.0) -> None:
         name = self._label()

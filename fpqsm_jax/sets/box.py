@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.arrays import Array, PyTree, as_real, is_traced, namespace, to_numpy
 from .._core.checks import LOWER_BOUND, UPPER_BOUND
+from .._core.labels import Source, is_labelled, reordered, without_labels
 from .._core.layout import Layout, as_tree
 from .base import Projection
 from .pieces import Bounds, Piece
@@ -21,15 +22,16 @@ class Box(Projection):
     lower: PyTree
     upper: PyTree
     limits = {"lower": LOWER_BOUND, "upper": UPPER_BOUND}
+    like_x = ("lower", "upper")
 
     def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
         self._store(lower=as_tree("Box: lower", lower, as_real), upper=as_tree("Box: upper", upper, as_real))
         if not is_traced(self):
             for low, high in self._pairs():
-                _check_order(to_numpy(low), to_numpy(high))
+                _check_order(low, high)
 
     def _pairs(self) -> list[tuple[Array, Array]]:
-        lows, highs = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
+        lows, highs = (jax.tree.leaves(bound, is_leaf=is_labelled) for bound in (self.lower, self.upper))
         return list(zip(lows, highs)) if len(lows) == len(highs) else [(a, b) for a in lows for b in highs]
 
     def _valid(self) -> Array:
@@ -49,7 +51,11 @@ class Box(Projection):
         return (Bounds(self.lower, self.upper),)
 
 
-def _check_order(lower: np.ndarray, upper: np.ndarray) -> None:
+def _check_order(lower: Array, upper: Array) -> None:
+    if is_labelled(lower) and is_labelled(upper):
+        for axis in range(-min(len(lower.axes), len(upper.axes)), 0):
+            upper = reordered("Box: upper", upper, axis, Source("Box: lower", lower.axes[axis]))
+    lower, upper = map(to_numpy, without_labels((lower, upper)))
     try:
         lower, upper = np.broadcast_arrays(lower, upper)
     except ValueError:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._core import matrix as matrices
 from .._core import memory
 from .._core.arrays import Array, PyTree, divide, dot, like, namespace, norm, positive_part, root
+from .._core.blocks import matrix_and_limits
 from .._core.checks import FINITE, UPPER_BOUND, real
 from .._core.factorising import pinv
 from .._core.layout import Layout, as_tree
@@ -25,6 +26,7 @@ class HalfSpace(Projection):
     normal: PyTree
     offset: Array
     limits = {"normal": FINITE, "offset": UPPER_BOUND}
+    like_x = ("normal",)
 
     def __init__(self, normal: Any, offset: Any) -> None:
         self._store(normal=as_tree("HalfSpace: normal", normal), offset=real("HalfSpace: offset", offset, 0))
@@ -49,19 +51,22 @@ class HalfSpace(Projection):
 
 
 class Affine(Projection):
-    """matrix·x = rhs. Rows may be dependent; conflicting ones are met in the least-squares sense."""
+    """matrix·x = rhs. Rows may be dependent; conflicting ones are met in the least-squares sense.
+
+    The matrix is given as for `Polyhedron`.
+    """
 
     matrix: matrices.Matrix
     rhs: Array
     _inverse: Array
     limits = {"matrix": FINITE, "rhs": FINITE}
+    like_x = ("matrix",)
 
     def __init__(self, matrix: Any, rhs: Any) -> None:
-        matrix = matrices.as_matrix("Affine: matrix", matrix)
-        self._store(matrix=matrix, rhs=per_row("Affine: rhs", rhs, matrix), _inverse=None)
+        self._store(**matrix_and_limits("Affine", matrix, rhs=rhs), _inverse=None)
 
     def _bind(self, layout: Layout, x: Array) -> "Affine":
-        rhs = namespace(x).broadcast_to(like(self.rhs, x), self.matrix.shape[:1])
+        rhs = per_row("Affine: rhs", self.rhs, self.matrix, x)
         bound = self._replace(matrix=bind_matrix("Affine: matrix", self.matrix, x), rhs=rhs, _inverse=None)
         # JAX must have it before any loop begins, and `jit` drops it if no one projects.
         early = namespace(x) is jnp and bound._dense_bytes() <= memory.capacity()

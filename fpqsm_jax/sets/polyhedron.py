@@ -8,7 +8,8 @@ import numpy as np
 
 from .._core import matrix as matrices
 from .._core.arrays import Array, divide, largest, like, namespace, positive_part, root
-from .._core.checks import FINITE, LOWER_BOUND, UPPER_BOUND, real
+from .._core.blocks import check_per_row, matrix_and_limits
+from .._core.checks import FINITE, LOWER_BOUND, UPPER_BOUND
 from .._core.lanes import least_over_lanes
 from .._core.layout import Layout
 from .base import Set
@@ -20,7 +21,8 @@ _SCREEN_FROM = 48  # with fewer rows, choosing costs more than it saves
 class Polyhedron(Set):
     """lower ≤ matrix·x ≤ upper, as the mean of its 2m half-space projections.
 
-    The matrix is dense, SciPy sparse, BCOO or BCSR, with one column for each entry of x.
+    The matrix is dense, SciPy sparse, BCOO or BCSR, with one column for each entry of x. For a dict x it
+    may be a dict, with a block of columns for each key.
     """
 
     matrix: matrices.Matrix
@@ -29,14 +31,11 @@ class Polyhedron(Set):
     _lengths: Array  # of the rows, with 1 for a zero row
     _weights: Array  # 1 / (2m·length²)
     limits = {"matrix": FINITE, "lower": LOWER_BOUND, "upper": UPPER_BOUND}
+    like_x = ("matrix",)
 
     def __init__(self, matrix: Any, lower: Any = -np.inf, upper: Any = np.inf) -> None:
-        matrix = matrices.as_matrix("Polyhedron: matrix", matrix)
-        lower, upper = (
-            per_row("Polyhedron: lower", lower, matrix),
-            per_row("Polyhedron: upper", upper, matrix),
-        )
-        self._store(matrix=matrix, lower=lower, upper=upper, _lengths=None, _weights=None)
+        fields = matrix_and_limits("Polyhedron", matrix, lower=lower, upper=upper)
+        self._store(**fields, _lengths=None, _weights=None)
 
     def _bind(self, layout: Layout, x: Array) -> "Polyhedron":
         xp, rows = namespace(x), self.matrix.shape[0]
@@ -44,8 +43,8 @@ class Polyhedron(Set):
         squares = matrices.row_sums(matrices.entrywise(lambda a: a * a, matrix))
         return self._replace(
             matrix=matrix,
-            lower=xp.broadcast_to(like(self.lower, x), (rows,)),
-            upper=xp.broadcast_to(like(self.upper, x), (rows,)),
+            lower=per_row("Polyhedron: lower", self.lower, matrix, x),
+            upper=per_row("Polyhedron: upper", self.upper, matrix, x),
             _lengths=xp.where(squares > 0, root(squares), like(1, x)),
             _weights=divide(like(1, x), 2 * rows * squares),
         )
@@ -94,14 +93,9 @@ class Polyhedron(Set):
         return jax.tree.map(lambda leaf: leaf[nearest], self), jnp.min(room.at[nearest].set(jnp.inf))
 
 
-def per_row(name: str, value: Any, matrix: matrices.Matrix) -> Array:
-    array, rows = real(name, value, 1), matrix.shape[0]
-    if tuple(array.shape) not in ((), (1,), (rows,)):
-        raise ValueError(
-            f"{name} has {array.shape[0]} entries, but the matrix has {rows} rows. "
-            "Give one number, or one a row."
-        )
-    return array
+def per_row(name: str, limit: Array, matrix: matrices.Matrix, x: Array) -> Array:
+    check_per_row(name, limit, matrix)
+    return namespace(x).broadcast_to(like(limit, x), (matrix.shape[0],))
 
 
 def bind_matrix(name: str, matrix: matrices.Matrix, x: Array) -> matrices.Matrix:
