@@ -96,9 +96,33 @@ class Region:
             self.upper[name] = xp.minimum(self.upper[name], upper)
         elif expression.is_affine():
             matrix, offset = self.scope.coefficients(expression)
-            self.rows.append((matrix, lower.ravel() - offset, upper.ravel() - offset))
+            self._add_rows(matrix, lower.ravel() - offset, upper.ravel() - offset)
         else:
             self.others.append(sets.Sublevel(self.scope.function(expression), upper.ravel()))
+
+    def _add_rows(self, matrix: Any, lower: Any, upper: Any) -> None:
+        """A row such as x[0] ≥ 1 joins the box, which gives the solver its sign and holds exactly."""
+        if (
+            sparse.issparse(matrix)
+            and library_of(lower, upper, *self.lower.values(), *self.upper.values()) is np
+        ):
+            single = np.diff(matrix.indptr) == 1
+            single[single] = np.abs(matrix.data[matrix.indptr[:-1][single]]) == 1  # so that nothing rounds
+            if single.any():
+                entries = matrix[np.flatnonzero(single)]
+                low, high = np.sort([lower[single] * entries.data, upper[single] * entries.data], axis=0)
+                self.lower = self._tightened(self.lower, np.maximum, entries.indices, low)
+                self.upper = self._tightened(self.upper, np.minimum, entries.indices, high)
+                rest = np.flatnonzero(~single)
+                matrix, lower, upper = matrix[rest], lower[rest], upper[rest]
+        if matrix.shape[0]:
+            self.rows.append((matrix, lower, upper))
+
+    def _tightened(self, bounds: Point, tighter: np.ufunc, columns: np.ndarray, values: np.ndarray) -> Point:
+        flat = np.concatenate([bound.ravel() for bound in bounds.values()])
+        tighter.at(flat, columns, values)
+        parts = np.split(flat, list(self.scope.columns.values())[1:])
+        return {name: part.reshape(bound.shape) for (name, bound), part in zip(bounds.items(), parts)}
 
     def is_plainly_empty(self) -> Any:
         crossed = [(self.lower[name] > self.upper[name]).any() for name in self.lower]
@@ -111,9 +135,8 @@ class Region:
     def problem(self, objective: Objective, maximize: bool = False) -> Problem:
         rows, empty = list(self.rows), self.is_plainly_empty()
         if library_of(empty) is jnp or empty:  # as the row 0 ≤ −1
-            size = sum(variable.size for variable in self.scope.variables.values())
             upper = library_of(empty).where(empty, -1.0, np.inf).reshape(1)
-            rows.append((sparse.csr_array((1, size)), np.full(1, -np.inf), upper))
+            rows.append((sparse.csr_array((1, self.scope.size)), np.full(1, -np.inf), upper))
         # Rows that hold no data stay apart from the others, so that a batch shares them.
         groups = [[row for row in rows if sparse.issparse(row[0]) == fixed] for fixed in (True, False)]
         uncrossed = {

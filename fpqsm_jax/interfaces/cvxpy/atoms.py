@@ -69,9 +69,8 @@ def _geo_mean(atom: Any, x: Array) -> Array:
     return jnp.exp(jnp.log(kept) @ np.array(atom.w, float))
 
 
-def _sum_largest(atom: Any, x: Array) -> Array:
-    x = _lined_up(atom, x)
-    return jnp.sort(x) @ np.clip(atom.k - np.arange(x.shape[-1]), 0.0, 1.0)[::-1]
+def _sum_of_last(x: Array, count: float) -> Array:
+    return x @ np.clip(count - np.arange(x.shape[-1]), 0.0, 1.0)[::-1]
 
 
 def _dotsort(atom: Any, x: Array, weights: Array) -> Array:
@@ -111,7 +110,8 @@ def _same(atom: Any, x: Array) -> Array:
     return x
 
 
-WRAPS = tuple(f"{name}_wrap" for name in "nonneg nonpos psd nsd symmetric hermitian skew_symmetric".split())
+_WRAPPED = "nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric"
+WRAPS = tuple(f"{name}_wrap" for name in _WRAPPED)
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys((*WRAPS, "conj", "real"), _same),
@@ -147,7 +147,7 @@ RULES: dict[str, Rule] = {
     "cummax": _cumulative(jax.lax.cummax),
     "norm1": lambda atom, x: jnp.abs(x).sum(atom.axis),
     "norm_inf": lambda atom, x: jnp.abs(x).max(atom.axis),
-    "sum_largest": _sum_largest,
+    "sum_largest": lambda atom, x: _sum_of_last(jnp.sort(_lined_up(atom, x)), atom.k),
     "dotsort": _dotsort,
     # Curved.
     "Power": _power,
@@ -167,6 +167,8 @@ RULES: dict[str, Rule] = {
     "QuadForm": _plain(lambda x, matrix: x.ravel() @ matrix @ x.ravel()),
     # Of matrices.
     "lambda_max": _plain(lambda x: _spectrum(x)[..., -1]),
+    "lambda_sum_largest": lambda atom, x: _sum_of_last(_spectrum(x), atom.k),
+    "normNuc": _plain(lambda x: jnp.linalg.norm(x, "nuc")),
     "sigma_max": _plain(_sigma_max),
     "log_det": _plain(lambda x: 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(symmetric_part(x)))).sum()),
     "MatrixFrac": _plain(lambda x, metric: jnp.sum(_whitened(x, metric) ** 2)),

@@ -15,7 +15,8 @@ from .assembly import Region, as_fraction, objective_of
 from .branches import Length, objective_branches
 from .limits import check_covered, feasible_set
 from .monotone import known_sign
-from .scope import Point, Scope, by_name, dense
+from .rows import dense
+from .scope import Point, Scope, by_name
 
 
 def builder(problem: cp.Problem) -> tuple[Callable[..., Problem], Point]:
@@ -72,7 +73,7 @@ def _named(parameters: dict[str, cp.Parameter], values: Any) -> dict[str, Any]:
     if values is None:
         return {}
     if isinstance(values, Mapping):
-        names = {parameter.id: name for name, parameter in parameters.items()}
+        names: dict[Any, str] = {parameter.id: name for name, parameter in parameters.items()}
         given = {names.get(getattr(key, "id", key), str(key)): value for key, value in values.items()}
         if unknown := [name for name in given if name not in parameters]:
             raise ValueError(f"The problem has no Parameter named {unknown[0]}. It has {list(parameters)}.")

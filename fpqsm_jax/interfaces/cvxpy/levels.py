@@ -18,8 +18,8 @@ from .assembly import Region
 from .branches import Branch, Core, Fraction, Length, Pencil
 from .limits import Limit, Piece, Semidefinite, at_most
 from .monotone import applied, threshold
-from .outcomes import MARGIN, Outcome, Solver
-from .scope import Expression, Scope, dense
+from .outcomes import MARGIN, Outcome, Solver, evaluated
+from .scope import Expression, Scope
 
 _ROUNDS = 100  # a few reach an attained optimum; a limit at infinity gains a constant factor a round
 _REACH = 10  # the most a round may gain, in multiples of the value, so that its own problem is bounded
@@ -66,7 +66,7 @@ def descend(
             cuts += at_most(branch.core, bound, scope, -depth * weight)
             if isinstance(branch.core, Pencil) and not any(steps) and not lengths:
                 trace = cp.trace(branch.core.bottom)
-                cuts.append(Limit(trace, upper=_GROWTH * _at(trace, best, scope)))
+                cuts.append(Limit(trace, upper=_GROWTH * evaluated(trace, best, scope)))
         found = deepest(cuts)
         solved = found.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
         if solved and (candidate := judged(found)).value < best.value - least_gain / 2:
@@ -104,28 +104,22 @@ def _bound(branch: Branch, side: int, level: float, width: float) -> tuple[Any, 
     return at(branch.links, level), np.where(np.isfinite(slope) & (slope > 0), slope, 1.0)
 
 
-def _at(expression: Expression, outcome: Outcome, scope: Scope) -> np.ndarray:
-    """By CVXPY, whose NumPy code compiles nothing. The variables are filled in again at the end."""
-    scope.fill(outcome.x or {})
-    with np.errstate(all="ignore"):
-        return dense(expression.value)
-
-
 def _bottom(core: Core, outcome: Outcome, scope: Scope) -> Any:
-    return 1.0 if isinstance(core, Length) or core.bottom is None else _at(core.bottom, outcome, scope)
+    return 1.0 if isinstance(core, Length) or core.bottom is None else evaluated(core.bottom, outcome, scope)
 
 
 def _value(branch: Branch, outcome: Outcome, scope: Scope) -> Any:
     core = branch.core
+    value: Any
     if isinstance(core, Length):
-        entries = np.abs(_at(core.vector, outcome, scope)).ravel()
+        entries = np.abs(evaluated(core.vector, outcome, scope)).ravel()
         value = np.max(np.flatnonzero(entries > outcome.error) + 1, initial=0)
     elif isinstance(core, Pencil):
         try:
-            value = linalg.eigvalsh(*(_at(matrix, outcome, scope) for matrix in core))[-1]
+            value = linalg.eigvalsh(*(evaluated(matrix, outcome, scope) for matrix in core))[-1]
         except linalg.LinAlgError:
             value = np.inf
     else:
         with np.errstate(all="ignore"):
-            value = _at(core.top, outcome, scope) / _bottom(core, outcome, scope)
+            value = evaluated(core.top, outcome, scope) / _bottom(core, outcome, scope)
     return applied(branch.links, branch.side * value, 0.0 if isinstance(core, Length) else outcome.error)

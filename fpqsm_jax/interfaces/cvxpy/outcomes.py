@@ -11,11 +11,12 @@ from ...solution import Status
 from ...solve import solve
 from .assembly import Region, objective_of
 from .branches import Fraction
-from .scope import Point
+from .rows import dense
+from .scope import Expression, Point, Scope
 
 DEFAULT_TOL = 1e-8  # that of `solve` in float64
 MARGIN = 10  # a difference counts only if it is this many times the error that the solver measured
-_ROUNDING = 1e-13  # relative; what cancellation can leave in an expression that is truly zero
+ROUNDING = 1e-13  # relative; what cancellation can leave in an expression that is truly zero
 _LEAST_TIME = 1e-9  # seconds; `solve` takes only a positive limit
 
 ANY_POINT = [Fraction(cp.Constant(0.0))]
@@ -27,6 +28,13 @@ class Outcome(NamedTuple):
     value: float = np.nan
     error: float = np.nan  # how far the optimum may be from `value`
     message: str = ""
+
+
+def evaluated(expression: Expression, outcome: Outcome, scope: Scope) -> np.ndarray:
+    """By CVXPY, whose NumPy code compiles nothing. The variables are filled in again at the end."""
+    scope.fill(outcome.x or {})
+    with np.errstate(all="ignore"):
+        return dense(expression.value)
 
 
 class Solver:
@@ -59,7 +67,7 @@ class Solver:
             ending = cp.OPTIMAL_INACCURATE  # half the digits were measured
         else:
             ending = cp.SOLVER_ERROR
-        error = MARGIN * (abs(gap) + violation) + _ROUNDING * size if ending != cp.USER_LIMIT else 0.0
+        error = MARGIN * (abs(gap) + violation) + ROUNDING * size if ending != cp.USER_LIMIT else 0.0
         return Outcome(ending, x, value, error, f"{status.name}: {solution.message}")
 
     def _remaining(self) -> dict[str, Any]:

@@ -9,11 +9,11 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from scipy import sparse
 
 from ..._core.arrays import Array
 from .atoms import RULES, kind
+from .rows import Rows, atom_rows, constant_rows, dense, variable_rows
 
 Expression = cp.Expression
 Point = dict[str, Array]
@@ -40,10 +40,6 @@ def by_name(leaves: Sequence[Any]) -> dict[str, Any]:
     return {leaf.name() if uses[leaf.name()] == 1 else f"{leaf.name()}_{leaf.id}": leaf for leaf in leaves}
 
 
-def dense(value: Any) -> np.ndarray:
-    return np.asarray(value.toarray() if sparse.issparse(value) else value, float)
-
-
 def library_of(*arrays: Any) -> Any:
     """NumPy where it will do, since each eager JAX operation compiles."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
@@ -56,6 +52,8 @@ class Scope:
         self.variables = dict(sorted(by_name(variables).items()))  # the order in which JAX flattens a dict
         self.names = {variable.id: name for name, variable in self.variables.items()}
         self.data = dict(data or {})
+        *firsts, self.size = itertools.accumulate((v.size for v in self.variables.values()), initial=0)
+        self.columns = dict(zip(self.names, firsts))
 
     def start(self) -> Point:
         return {name: _start(variable) for name, variable in self.variables.items()}
@@ -81,7 +79,7 @@ class Scope:
     def value(self, expression: Expression, x: Point | None = None) -> Array:
         """A NumPy array if `expression` is fixed, and otherwise a JAX array."""
         if self.is_fixed(expression):
-            return dense(expression.value)
+            return dense(expression.value).reshape(expression.shape)
         values: dict[int, Array] = {}
         for node in nodes([expression]):
             if isinstance(node, cp.Variable):
@@ -100,45 +98,30 @@ class Scope:
 
     def coefficients(self, affine: Expression) -> tuple[Any, Array]:
         """(matrix, offset) of an affine expression, with both it and x flattened by rows."""
-        moving = [node for node in nodes([affine]) if not node.is_constant()]
-        if self.reads_data(affine) or not all(isinstance(node, AffAtom | cp.Variable) for node in moving):
+        if self.reads_data(affine):
             return self._differentiated(affine)
-        copies: dict[int, Expression] = {}
-        for node in moving:
-            arguments = [copies.get(id(argument), argument) for argument in node.args]
-            if isinstance(node, cp.Variable):  # a copy, so that the user's keeps its value
-                copies[id(node)] = cp.Variable(node.shape, value=np.zeros(node.shape))
-            else:
-                copies[id(node)] = (
-                    arguments[0] if RULES[kind(node)] is RULES["real"] else node.copy(arguments)
-                )
-        copy = copies.get(id(affine), affine)
-        slopes = copy.grad
-        blocks = [
-            _by_rows(slopes.get(copies.get(id(variable))), affine, variable)
-            for variable in self.variables.values()
-        ]
-        return sparse.hstack(blocks, format="csr"), dense(copy.value).ravel()
+        found: dict[int, Rows] = {}
+        for node in nodes([affine]):
+            if isinstance(node, cp.Variable):
+                rows = variable_rows(node.shape, self.columns[node.id], self.size)
+            elif node.is_constant():
+                value = node.value
+                rows = constant_rows(value if sparse.issparse(value) else self.value(node), self.size)
+            elif node.is_affine():
+                rows = atom_rows(node, [found[id(argument)] for argument in node.args])
+            else:  # a factor of zero further out removes it
+                rows = constant_rows(np.zeros(node.shape), self.size)
+            found[id(node)] = rows
+        return rows.matrix, dense(rows.offset).ravel()
 
     def _differentiated(self, affine: Expression) -> tuple[Array, Array]:
-        sizes = [variable.size for variable in self.variables.values()]
-
         def flat(entries: Array) -> Array:
-            parts = jnp.split(entries, list(itertools.accumulate(sizes))[:-1])
+            parts = jnp.split(entries, list(self.columns.values())[1:])
             return self.value(affine, dict(zip(self.variables, parts))).ravel()
 
-        origin = jnp.zeros(sum(sizes))
-        jacobian = jax.jacrev if affine.size < sum(sizes) else jax.jacfwd
+        origin = jnp.zeros(self.size)
+        jacobian = jax.jacrev if affine.size < self.size else jax.jacfwd
         return jacobian(flat)(origin), flat(origin)
-
-
-def _by_rows(slope: Any, affine: Expression, variable: cp.Variable) -> sparse.csr_array:
-    """CVXPY's gradient is the transposed Jacobian, with both sides flattened by columns."""
-    if slope is None:
-        return sparse.csr_array((affine.size, variable.size))
-    order = lambda node: np.arange(node.size).reshape(node.shape, order="F").ravel()
-    slope = slope if sparse.issparse(slope) else np.reshape(slope, (variable.size, affine.size))
-    return sparse.csr_array(slope.T)[order(affine)][:, order(variable)]
 
 
 def _start(variable: cp.Variable) -> np.ndarray:

@@ -8,6 +8,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 from cvxpy.reductions.solution import Solution
+from scipy import sparse
 
 from ...solve import solve
 from .assembly import Region, as_fraction
@@ -15,7 +16,7 @@ from .branches import objective_branches, peeled
 from .levels import descend
 from .limits import Piece, check_covered, feasible_set, sublevel
 from .monotone import applied, limit
-from .outcomes import ANY_POINT, MARGIN, Outcome, Solver
+from .outcomes import ANY_POINT, ROUNDING, Outcome, Solver, evaluated
 from .scope import Expression, Scope
 
 _OPTIONS = list(inspect.signature(solve).parameters)[2:]
@@ -50,26 +51,36 @@ def _optimise(objective: Expression, side: int, pieces: list[Piece], scope: Scop
         outcome = solver.minimise(fractions, Region(scope, pieces))
     else:
         outcome = descend(found, inner_side, pieces, scope, solver)
+
+    def reaching(level: float) -> Outcome:
+        cuts = sublevel(objective, side, np.float64(level), scope)
+        return solver.minimise(ANY_POINT, Region(scope, [*pieces, *cuts]))
+
     if outcome.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
         end = limit(links, inner_side)
         if not np.isfinite(end):
             return outcome
         # The peeled functions level off, as 1/x does, so any point near enough to their limit is optimal.
-        level = np.float64(end + side * MARGIN * solver.tol * max(abs(end), 1.0))
-        near = solver.minimise(ANY_POINT, Region(scope, [*pieces, *sublevel(objective, side, level, scope)]))
+        near = reaching(end + side * solver.tol * max(abs(end), 1.0))
         if near.status in cp.settings.INF_OR_UNB:
-            return Outcome(
-                cp.SOLVER_ERROR, message=f"The objective tends to {end}, but no point near it was found."
-            )
+            return Outcome(cp.SOLVER_ERROR, message=f"No point was found near the objective's limit, {end}.")
         sure = outcome.status == cp.UNBOUNDED or near.status != cp.OPTIMAL
         return near._replace(status=near.status if sure else cp.OPTIMAL_INACCURATE, value=end)
     if outcome.status not in cp.settings.SOLUTION_PRESENT:
         return outcome
-    value = applied(links, inner_side * np.float64(outcome.value), outcome.error).item()
-    if (
-        side * value == -np.inf and outcome.status != cp.USER_LIMIT
-    ):  # a pole within the error, as of log x at 0
+    inner = inner_side * np.float64(outcome.value)
+    value, at_x = (applied(links, inner, error).item() for error in (outcome.error, 0.0))
+    if outcome.status == cp.USER_LIMIT:
+        return outcome._replace(value=at_x)
+    if side * value == -np.inf:  # a pole within the error, as of log x at 0
         return Outcome(cp.UNBOUNDED_INACCURATE)
+    if any(link.step for link in links) and side * value < side * evaluated(objective, outcome, scope).item():
+        # A jump lies within the error, and x is on its worse side. Ask whether any point is on the other.
+        beyond = reaching(value + side * ROUNDING * abs(value))
+        if beyond.status == cp.OPTIMAL:
+            return outcome._replace(x=beyond.x, value=value)
+        status = outcome.status if beyond.status == cp.INFEASIBLE else cp.OPTIMAL_INACCURATE
+        return outcome._replace(status=status, value=at_x)
     return outcome._replace(value=value)
 
 
@@ -107,6 +118,8 @@ def _write(problem: cp.Problem, outcome: Outcome, side: int, scope: Scope) -> No
         warnings.warn(f"Solution may be inaccurate: the status is {outcome.status}.", stacklevel=4)
 
 
-def _tidy(variable: cp.Variable, value: np.ndarray) -> np.ndarray:
+def _tidy(variable: cp.Variable, value: np.ndarray) -> Any:
+    if variable.attributes["diag"] and variable.ndim == 2:
+        return sparse.diags_array(np.diagonal(value))  # as CVXPY gives it
     symmetric = any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD"))
     return (value + np.swapaxes(value, -1, -2)) / 2 if symmetric else np.asarray(value)
