@@ -86,9 +86,8 @@ def _attributes(variable: cp.Variable, scope: Scope) -> Iterator[Piece]:
             yield from _pieces(condition, scope)
     if attributes["diag"] or variable.sparse_idx is not None:
         room = np.zeros(variable.shape)
-        room[(..., *np.diag_indices(variable.shape[-1])) if attributes["diag"] else variable.sparse_idx] = (
-            np.inf
-        )
+        free: Any = (..., *np.diag_indices(variable.shape[-1])) if attributes["diag"] else variable.sparse_idx
+        room[free] = np.inf
         yield Limit(variable, -room, room)
 
 

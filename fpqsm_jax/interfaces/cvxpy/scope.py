@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import jax
@@ -15,7 +15,7 @@ from ..._core.arrays import Array
 from .atoms import RULES, kind
 from .rows import Rows, atom_rows, constant_rows, dense, variable_rows
 
-Expression = cp.Expression
+Expression: TypeAlias = cp.Expression
 Point = dict[str, Array]
 
 
