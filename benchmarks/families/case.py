@@ -26,6 +26,8 @@ class Case:
     boundary_start: np.ndarray | None = None
     undefined_start: np.ndarray | None = None
     length: float = 1.0  # violations are relative to the larger of this and x; 0 suits a cone
+    apex: np.ndarray | None = None  # a feasible 0/0 point, from which the answer must keep its distance
+    float32: bool = False
     units: Units = field(default_factory=Units)
     variant: str = "as drawn"
 

@@ -26,12 +26,20 @@ def market(rng: Generator) -> np.ndarray:
 
 
 def best_reward(
-    returns: np.ndarray, risk: Formula, conic_risk: Callable[[Any], Any], sets: list[Set], domain: Set | None
+    returns: np.ndarray,
+    risk: Formula,
+    conic_risk: Callable[[Any], Any],
+    sets: list[Set],
+    domain: Set | None,
+    lifting: Callable[[Any], list[Any]] = lambda y: [],
 ) -> Case:
-    """Risk is positively homogeneous, so fix the return at 1 and minimise it."""
+    """Risk is positively homogeneous, so fix the return at 1 and minimise it.
+
+    `lifting` gives the constraints on any variables that `conic_risk` has of its own.
+    """
     mean = returns.mean(axis=0)
     y, t, constraints = homogeneous(ASSETS, sets if domain is None else [*sets, domain])
-    least_risk = solve_convex(cp.Minimize(conic_risk(y)), [*constraints, mean @ y == 1])
+    least_risk = solve_convex(cp.Minimize(conic_risk(y)), [*constraints, *lifting(y), mean @ y == 1])
     return Case(
         Ratio(lambda w, xp: mean @ w, risk),
         sets,

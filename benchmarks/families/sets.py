@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from benchmarks.families.units import Formula, Units
 
@@ -45,6 +46,12 @@ class Polyhedron:
 
     def build(self, fp: ModuleType, units: Units) -> Any:
         return fp.Polyhedron(*self.rescaled(units))
+
+
+class SparsePolyhedron(Polyhedron):
+    def build(self, fp: ModuleType, units: Units) -> Any:
+        matrix, lower, upper = self.rescaled(units)
+        return fp.Polyhedron(csr_array(matrix), lower, upper)
 
 
 class Affine(Polyhedron):
