@@ -15,7 +15,18 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.peers import accuracy, algorithm1, cobb_douglas, dea, overhead, sharpe, sinr
+from benchmarks.peers import (
+    accuracy,
+    algorithm1,
+    by_moreau,
+    cobb_douglas,
+    dea,
+    first_call,
+    overhead,
+    sharpe,
+    sinr,
+    sparse_ratios,
+)
 from benchmarks.peers.report import TOL, Effort, Row, table
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -23,9 +34,12 @@ RESULTS = ROOT / "benchmarks" / "results"
 
 WORKLOADS: dict[str, Callable[[Effort], Iterator[Row]]] = {
     "clarabel": cobb_douglas.against_clarabel,
-    "first_call": cobb_douglas.first_call,
+    "first_call": first_call.single_problems,
+    "first_batch": first_call.batches,
+    "sparse_ratios": sparse_ratios.sparse_ratios,
     "scipy": cobb_douglas.against_scipy,
     "sharpe": sharpe.rolling_sharpe,
+    "moreau": by_moreau.against_moreau,
     "dea": dea.dea_scores,
     "sinr": sinr.max_min_sinr,
     "step": algorithm1.against_loop,

@@ -28,7 +28,7 @@ EXPERIMENTS = {
 def by_method(
     method: type, problem: fp.Problem, x: np.ndarray, rule: Callable[[int], float], seconds: float
 ) -> tuple[int, np.ndarray]:
-    solution = fp.solve(problem, x, method=method(rule), time_limit=seconds)
+    solution = fp.solve(problem, x, method=method(rule), time_limit=seconds, compiled=True)
     return int(solution.steps), np.asarray(solution.x)
 
 

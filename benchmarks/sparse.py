@@ -53,11 +53,11 @@ def by_default_method(data: Instance) -> OurAnswer:
     jax.devices()
     idle = peak_memory()
     problem, building = timed(data.problem)
-    solution, first = timed(lambda: fp.solve(problem, data.start, tol=TOL))
+    solution, first = timed(lambda: fp.solve(problem, data.start, tol=TOL, compiled=True))
     x, multipliers = np.array(solution.x), np.array(solution.multipliers.constraints[0])
     status, steps = fp.Status(int(solution.status)).name, int(solution.steps)
     del solution  # or the second solve's memory would come on top of it
-    warm = best_time(lambda: fp.solve(problem, data.start, tol=TOL), 3)
+    warm = best_time(lambda: fp.solve(problem, data.start, tol=TOL, compiled=True), 3)
     return OurAnswer(x, multipliers, building + first, status, warm, steps, idle)
 
 

@@ -67,7 +67,7 @@ def against_loop(effort: Effort) -> Iterator[Row]:
 
     data, steps = from_paper(100), 1000 if effort.quick else 10_000
     problem, method, (reference, _) = data.problem(), fp.FPQSM(fp.diminishing(SIZE)), by_loop(data, steps)
-    alone = lambda: fp.solve(problem, data.start, method=method, max_steps=steps).x
+    alone = lambda: fp.solve(problem, data.start, method=method, max_steps=steps, compiled=True).x
     for name, run, lanes, target in (
         ("alone", alone, 1, 200),
         ("a lane of 48", sweep_of(data, 48, steps), 48, 600),

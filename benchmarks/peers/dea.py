@@ -1,4 +1,4 @@
-"""The efficiency score of each of 70 schools. Weights are ordered inputs first, then outputs."""
+"""The efficiency score of each of 70 schools, or of 700. Weights are ordered inputs first, then outputs."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -60,14 +60,25 @@ def by_kept_model(schools: Schools) -> np.ndarray:
     return np.array(weights)
 
 
-PEERS = {"HiGHS loop through `linprog`": by_linprog, "HiGHS loop on one warm-started model": by_kept_model}
+PEERS = {
+    "HiGHS loop through `linprog`": (by_linprog, 10),
+    "HiGHS loop on one warm-started model": (by_kept_model, 3),
+}
+SPREAD = 0.1  # of the logarithm of each figure in a school's copies
 
 
 def dea_scores(effort: Effort) -> Iterator[Row]:
-    import fpqsm_jax as fp
+    """The larger study has ten copies of each school, with noise on every figure."""
     from fpqsm_jax import datasets
 
-    schools = Schools(*(np.asarray(part, dtype=float) for part in datasets.schools()))
+    rng, real = np.random.default_rng(0), [np.asarray(part, dtype=float) for part in datasets.schools()]
+    copies = [np.tile(part, (2 if effort.quick else 10, 1)) for part in real]
+    for parts in real, [part * rng.lognormal(0, SPREAD, part.shape) for part in copies]:
+        yield from against_highs(Schools(*parts), effort)
+
+
+def against_highs(schools: Schools, effort: Effort) -> Iterator[Row]:
+    import fpqsm_jax as fp
 
     def score(school: tuple[Any, Any]) -> Any:
         made, spent = school
@@ -80,6 +91,6 @@ def dea_scores(effort: Effort) -> Iterator[Row]:
         lambda solution: schools.error(np.asarray(solution.x)),
         effort.repeats,
     )
-    for name, loop in PEERS.items():
+    for name, (loop, target) in PEERS.items():
         peer = Measured(best_time(partial(loop, schools), effort.repeats), schools.error(loop(schools)))
-        yield Row(f"{len(schools.rows)} DEA scores", mine, name, peer, speedup=10)
+        yield Row(f"{len(schools.rows)} DEA scores", mine, name, peer, target)

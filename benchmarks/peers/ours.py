@@ -11,12 +11,17 @@ from benchmarks.timing import best_time, timed
 _SAMPLED_FOR = 0.3  # seconds, about what the quickest peers' repeats take; one hiccup can outlast a few calls
 
 
-def warm(solve: Callable[[], Any], error: Callable[[Any], float], repeats: int) -> Measured:
+def warm(
+    solve: Callable[[], Any],
+    error: Callable[[Any], float],
+    repeats: int,
+    note: Callable[[Any], str] | None = None,
+) -> Measured:
     """The best warm call. Compilation is what the first call took beyond it."""
     solution, first = timed(solve)
     seconds = best_time(solve, repeats)
     seconds = min(seconds, best_time(solve, 1 + int(_SAMPLED_FOR / seconds)))
-    return Measured(seconds, error(solution), max(first - seconds, 0.0), note=statuses(solution))
+    return Measured(seconds, error(solution), max(first - seconds, 0.0), note=(note or statuses)(solution))
 
 
 def is_optimal(solution: Any) -> np.ndarray:

@@ -29,6 +29,6 @@ def call_overhead(effort: Effort) -> Iterator[Row]:
     )
     x0, repeats = jnp.ones(2), 100 * effort.repeats
     compiled = jax.jit(lambda start: fp.solve(problem, start, tol=TOL))
-    direct = ours.warm(lambda: fp.solve(problem, x0, tol=TOL), error, repeats)
+    direct = ours.warm(lambda: fp.solve(problem, x0, tol=TOL, compiled=True), error, repeats)
     inside = ours.warm(lambda: compiled(x0), error, repeats)
     yield Row("2 variables, warm, from Python", direct, "the same inside `jax.jit`", inside, allowance=300e-6)

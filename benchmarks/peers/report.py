@@ -31,7 +31,7 @@ class Row:
     ours: Measured
     peer_name: str
     peer: Measured
-    speedup: float = math.nan  # the target: peer time over ours
+    speedup: float = math.nan  # the target, if there is one: peer time over ours
     allowance: float = math.nan  # or: seconds that ours may take beyond the peer
     tolerance: float = TOL
 
@@ -44,13 +44,15 @@ class Row:
             return f"{duration(extra)} more", f"≤ {duration(self.allowance)} more", verdict
         ratio = self.peer.seconds / self.ours.seconds
         figure = "-" if math.isnan(ratio) else f"{ratio:,.{0 if ratio >= 100 else 2}f}×"
+        if math.isnan(self.speedup):
+            return "-", "-", "-" if accurate else "lost"
         if accurate and ratio >= self.speedup:
             verdict = "met"
         elif accurate and (self.peer.cut_off or math.isnan(ratio)):
             verdict = "peer did not finish"
         else:
             verdict = "lost"
-        return ("> " if self.peer.cut_off else "") + figure, f"≥ {self.speedup:g}×", verdict
+        return ("> " if self.peer.cut_off else "") + figure, f"≥ {self.speedup:.3g}×", verdict
 
 
 def cells(measured: Measured) -> list[str]:

@@ -1,7 +1,7 @@
 """Long-only maximum Sharpe portfolios with capped weights, one for each ten-year window."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import cvxpy as cp
@@ -81,16 +81,33 @@ def convex_loop(means: np.ndarray, factors: np.ndarray) -> tuple[Measured, np.nd
     return Measured(seconds, error, note=f"tolerance {tolerance:.0e}"), best
 
 
-def rolling_sharpe(effort: Effort) -> Iterator[Row]:
-    import fpqsm_jax as fp
+def windows(quick: bool) -> tuple[np.ndarray, np.ndarray]:
     from fpqsm_jax import datasets
 
     returns = np.asarray(datasets.industry_returns()[2], dtype=float)
-    means, factors = moments(returns[-WINDOW - 39 :] if effort.quick else returns)
+    return moments(returns[-WINDOW - 39 :] if quick else returns)
+
+
+@cache
+def posed_windows(quick: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The means, factors and best weights of the windows in which some portfolio gains."""
+    means, factors = windows(quick)
+    best = ConvexLoop(means.shape[1]).weights(means, factors, 1e-11)
+    posed = ~np.isnan(best[:, 0])
+    return means[posed], factors[posed], best[posed]
+
+
+def equal_weights(means: Any) -> np.ndarray:
+    return np.full(means.shape[1], 1 / means.shape[1])
+
+
+def rolling_sharpe(effort: Effort) -> Iterator[Row]:
+    import fpqsm_jax as fp
+
+    means, factors = windows(effort.quick)
     peer, best = convex_loop(means, factors)
-    equal = np.full(means.shape[1], 1 / means.shape[1])
     mine = ours.warm(
-        lambda: fp.solve_batch(portfolio, (means, factors), equal, tol=TOL),
+        lambda: fp.solve_batch(portfolio, (means, factors), equal_weights(means), tol=TOL),
         lambda solution: worst_error(answers(solution), best, means, factors),
         effort.repeats,
     )
