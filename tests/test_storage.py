@@ -1,5 +1,6 @@
 """Saved states. The files in data/states_v1 are two steps on PROBLEM by release 0.1.0, written by Equinox."""
 
+import gzip
 import os
 import pickle
 import zipfile
@@ -9,6 +10,7 @@ import array_api_strict
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import fpqsm_jax as fp
@@ -88,6 +90,30 @@ def test_a_pytree_keeps_its_keys(path):
         fp.load_state(path, problem, {"a": x0["a"], "c": x0["b"]})
 
 
+def test_labels_come_back_and_must_keep_their_order(path):
+    names = ["steel", "coal", "oil"]
+    ratio = fp.LinearFractional(pd.Series([1, 2, 3], names), 4, pd.Series([1, 1, 2], names[::-1]), 1)
+    problem = fp.Problem(ratio, PROBLEM.constraints, PROBLEM.domain)
+    run = lambda start, steps: fp.solve(problem, start, method=FPQSM, max_steps=steps, compiled=False)
+    fp.save_state(path, run(X0, 3))
+    for x0 in X0, pd.Series(X0, names):
+        pd.testing.assert_series_equal(
+            run(fp.load_state(path, problem, x0), 4).to_pandas(), run(X0, 7).to_pandas()
+        )
+    with pytest.raises(ValueError, match=r"labelled \['steel'.*now labelled \['oil'"):
+        fp.load_state(path, problem, pd.Series(X0, names[::-1]))
+
+
+def test_newtons_arrays_keep_any_shape_and_dtype(path):
+    """They depend on presolve and on the back end, which a trace of `init` need not share."""
+    fp.save_state(path, fp.solve(PROBLEM, X0, method=fp.Newton(), max_steps=1))
+    with np.load(path) as archive:
+        names = [name for name in archive if name.startswith("inner")]
+    odd = {name: np.ones((k % 3, 7), ["f4", "f8", "i1", "?"][k % 4]) for k, name in enumerate(names)}
+    rewrite(path, **odd)
+    assert_same(jax.tree.leaves(fp.load_state(path, PROBLEM, X0).inner), list(odd.values()))
+
+
 def test_a_batch_keeps_its_lanes(path):
     states = jax.vmap(lambda x: FPQSM.init(PROBLEM, x))(jnp.stack([X0, 2 * X0]))
     fp.save_state(path, states)
@@ -145,6 +171,24 @@ def test_a_changed_byte_is_refused_or_harmless(path):
         else:
             assert_same(loaded, state)
     assert refused > 20
+
+
+@pytest.mark.parametrize("source", ["new", "fpqsm"])
+@pytest.mark.parametrize(
+    "transfer",
+    [
+        lambda data: data.replace(b"\n", b"\r\n"),
+        lambda data: data.decode("latin-1").encode("utf-8"),
+        lambda data: data.decode("latin-1").encode("utf-16"),
+        lambda data: b"\xef\xbb\xbf" + data,
+        gzip.compress,
+    ],
+    ids=["crlf", "utf-8", "utf-16", "bom", "gzip"],
+)
+def test_a_file_changed_in_transfer_is_refused(path, source, transfer):
+    path.write_bytes(transfer((path if source == "new" else OLD / f"{source}.eqx").read_bytes()))
+    with pytest.raises(ValueError, match=r"damaged|not a saved state"):
+        fp.load_state(path, PROBLEM, X0)
 
 
 def zipped_text(file):

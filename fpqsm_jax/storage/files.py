@@ -17,7 +17,7 @@ import numpy as np
 
 FORMAT, VERSION = "fpqsm_jax.state", 2
 _ZIP, _NPY = b"PK\x03\x04", np.lib.format.MAGIC_PREFIX
-_NUMBERS = "biufc"
+_NUMBERS, _LABELS = "biufc", "labels."
 # A version-1 file does not name its method, but each method had its own number of leaves.
 _METHOD_BY_LEAVES = {9: "FPQSM", 18: "RestartedFPQSM", 20: "Newton", 30: "Ellipsoid"}
 # What NumPy and zipfile raise on bytes that are not what their headers promise.
@@ -41,6 +41,7 @@ class Stored(NamedTuple):
     layout: str | None  # None in version 1
     leaves: dict[str, np.ndarray]  # in version 1, all but `point` and `steps` are named by position
     version: int = VERSION
+    labels: dict[str, np.ndarray] = {}  # x's pandas labels as text, for each axis that has them
 
 
 def write(path: Path, stored: Stored) -> None:
@@ -54,6 +55,7 @@ def write(path: Path, stored: Stored) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"Cannot save to {path}: it is a folder. Add the file's name.")
     header = {"format": FORMAT, "version": VERSION, "method": stored.method, "layout": stored.layout}
+    header |= {_LABELS + axis: labels for axis, labels in stored.labels.items()}
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
@@ -122,7 +124,10 @@ def _version_2(path: Path, arrays: dict[str, np.ndarray]) -> Stored:
     if missing := [name for name in ("method", "layout", "point", "steps") if name not in arrays]:
         raise ValueError(f"{path} is damaged: it lacks {missing}. Use another copy.")
     method, layout = str(arrays.pop("method")), str(arrays.pop("layout"))
-    return Stored(method, layout, _checked(path, arrays))
+    labels = {
+        name.removeprefix(_LABELS): arrays.pop(name) for name in list(arrays) if name.startswith(_LABELS)
+    }
+    return Stored(method, layout, _checked(path, arrays), labels=labels)
 
 
 def _version_1(path: Path, arrays: dict[str, np.ndarray]) -> Stored:

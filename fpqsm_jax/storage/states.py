@@ -1,5 +1,6 @@
 """A state to named arrays, and back into the shape that its method gives it on a problem."""
 
+import dataclasses
 import functools
 import inspect
 import json
@@ -15,6 +16,8 @@ import numpy as np
 from .. import methods
 from .._core.arrays import Array, PyTree, is_traced, namespace, to_numpy
 from .._core.layout import Layout, flatten_point
+from .._core.settings import standard_promotion
+from ..entry import unlabelled
 from ..functions import bind_functions
 from ..methods import FPQSM, Method, Newton, State
 from ..methods.base import working_dtype
@@ -34,9 +37,11 @@ def save_state(path: str | os.PathLike[str], state: State | Solution) -> None:
     if is_traced(state):
         raise TypeError("state is traced. Return it from jit, vmap or grad, and save it outside.")
     leaves = {name: to_numpy(leaf) for name, leaf in _named_leaves(state).items()}
-    files.write(path, files.Stored(_method_name(type(state.inner)), _describe(state.layout), leaves))
+    method, layout = _method_name(type(state.inner)), state.layout
+    files.write(path, files.Stored(method, _describe(layout), leaves, labels=_labels_as_text(layout)))
 
 
+@standard_promotion
 def load_state(
     path: str | os.PathLike[str], problem: Problem, x0: PyTree, *, method: Method | None = None
 ) -> State:
@@ -53,10 +58,19 @@ def load_state(
         raise TypeError(f"problem must be a Problem, got {problem!r:.80}. Pass the problem of the saved run.")
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be a method object such as fp.Newton(), got {method!r:.80}.")
+    problem, x0, labels = unlabelled(problem, x0)
     layout, x = flatten_point("x0", x0)
     stored = files.read(path)
     method = _writer(path, stored, method)
     _check_point(path, stored, method, layout, x)
+    labelled = dataclasses.replace(layout, labels=labels)
+    _check_labels(path, stored, labelled)
+    return _fitted(path, stored, method, problem, layout, x)._replace(layout=labelled)
+
+
+def _fitted(
+    path: Path, stored: files.Stored, method: Method, problem: Problem, layout: Layout, x: Array
+) -> State:
     if stored.version == 1 and isinstance(method, Newton):
         return _restarted(stored, method, problem, layout)
     template = _template(method, problem, layout, x)
@@ -86,6 +100,10 @@ def _describe(layout: Layout) -> str:
     """The key and shape of each array of x. A treedef's own text may change with JAX's version."""
     places = jax.tree.leaves_with_path(layout.structure.unflatten(range(len(layout.shapes))))
     return json.dumps({f"x{jax.tree_util.keystr(keys)}": layout.shapes[index] for keys, index in places})
+
+
+def _labels_as_text(layout: Layout) -> dict[str, np.ndarray]:
+    return {f"{leaf}.{place}": np.array([*map(str, axis.index)]) for (leaf, place), axis in layout.labels}
 
 
 @functools.cache
@@ -144,6 +162,16 @@ def _check_point(path: Path, stored: files.Stored, method: Method, layout: Layou
             f"{path} was saved in {point.dtype}, but a run from x0 would be in {dtype}. "
             f"Pass an x0 of dtype {point.dtype}{', with jax_enable_x64 on' * needs_x64}."
         )
+
+
+def _check_labels(path: Path, stored: files.Stored, layout: Layout) -> None:
+    """The arrays go by position, so labels in another order would give each entry another's value."""
+    for axis, given in _labels_as_text(layout).items():
+        if not np.array_equal(saved := stored.labels.get(axis, given), given):
+            raise ValueError(
+                f"{path} was saved for an x labelled {saved.tolist()!s:.100}, but x is now labelled "
+                f"{given.tolist()!s:.100}. Pass an x0 with the saved labels, in that order."
+            )
 
 
 def _template(method: Method, problem: Problem, layout: Layout, x: Array) -> State:
