@@ -207,7 +207,7 @@ def solve_batch(
     count = _count_rows("data", leaves)
 
     def job_of(*entries: Any) -> Job:
-        row = structure.unflatten(map(_as_given, entries, given))
+        row = jax.tree.unflatten(structure, map(_as_given, entries, given))
         if not isinstance(problem := build(row), Problem):
             raise TypeError(f"build must return a Problem, got {problem!r:.80}.")
         problem, start, labels = unlabelled(problem, x0(row) if callable(x0) else x0)

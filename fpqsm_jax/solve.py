@@ -10,6 +10,7 @@ from ._core.arrays import Array, PyTree, for_jax, like
 from ._core.checks import FINITE, FRACTION, enforce, real, whole_number
 from ._core.compiling import in_trace
 from ._core.layout import flatten_point
+from ._core.meshes import on_any_mesh
 from .derivatives import differentiable_search, lenient_minimiser
 from .driver import search
 from .driver.compromise import settled
@@ -119,6 +120,7 @@ def for_compiling(job: Job) -> Job:
     return job._replace(x=x, tol=np.asarray(default_tol(x), dtype) if job.tol is None else job.tol)
 
 
+@on_any_mesh
 def solve_job(job: Job, options: Options) -> Solution:
     traced = in_trace()
     if traced and options.time_limit is not None:

@@ -92,9 +92,10 @@ def _parameter(name: str, value: PyTree, layout: Layout, visit: Visit) -> PyTree
         value = layout.structure.unflatten([value] * len(layout.shapes))
     leaves, structure = jax.tree.flatten(value, is_leaf=is_labelled)
     slots = lambda i, leaf: [(i, axis) for axis in range(-len(leaf.axes), 0)]
-    return structure.unflatten(
+    plain = [
         visit(name, leaf, slots(i, leaf)) if is_labelled(leaf) else leaf for i, leaf in enumerate(leaves)
-    )
+    ]
+    return jax.tree.unflatten(structure, plain)
 
 
 def warn_of_sorted_keys(node: Any, x: PyTree, layout: Layout) -> None:

@@ -37,7 +37,7 @@ class Blocks(Node):
                 block = reordered(name + key, block, 0, rows).data
             elif is_labelled(block):
                 block = block.data if width == 1 else unlabelled(name + key, block, leaf)
-            block = block if isinstance(block, Sparse) else for_jax(block)
+            block = for_jax(block)
             blocks.append(
                 block.reshape((-1, 1) if is_column else (1, -1)) if len(block.shape) == 1 else block
             )

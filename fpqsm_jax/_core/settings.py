@@ -6,7 +6,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

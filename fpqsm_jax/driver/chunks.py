@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from .._core import memory
 from .._core.arrays import PyTree
 from .._core.checks import whole_number
 from .._core.compiling import compiled, in_trace
 from .._core.factorising import can_block
+from .._core.meshes import gathered, outside_meshes
 from .progress import progress_bar
 
 Lane = Callable[[PyTree, PyTree], PyTree]
@@ -68,12 +69,24 @@ def map_lanes(
     progress: bool = False,
 ) -> PyTree:
     lanes = jax.tree.leaves(data)[0].shape[0]
-    if devices is None and not in_trace():
-        return _from_python(lane, shared, data, chunk_size(lanes, lane_bytes, batch_size, _cores()), progress)
+    if devices is None and not in_trace():  # work goes where the data is
+        homes = _homes(data) or _homes(shared)
+        if len(homes) < 2:
+            size = chunk_size(lanes, lane_bytes, batch_size, _cores())
+            with outside_meshes():
+                return _from_python(lane, shared, data, size, progress, homes[0] if homes else None)
+        devices = homes
     size = chunk_size(-(-lanes // len(devices or [0])), lane_bytes, batch_size, 1)
     if devices is None:
         return _in_chunks(lane, size, shared, data)
-    return _on_devices(lane, shared, data, size, Mesh(np.array(devices), ("lanes",)))
+    with outside_meshes():
+        return _on_devices(lane, shared, data, size, Mesh(np.array(devices), ("lanes",)))
+
+
+def _homes(tree: PyTree) -> list[Any]:
+    """The devices that arrays of `tree` have been put on."""
+    placed = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) and leaf.committed]
+    return sorted({device for leaf in placed for device in leaf.devices()}, key=lambda device: device.id)
 
 
 @compiled("lane")
@@ -125,6 +138,7 @@ def _on_devices(lane: Lane, shared: PyTree, data: PyTree, size: int, mesh: Mesh)
         return jax.tree.map(lambda leaf: put(np.asarray(leaf)), tree)
 
     lanes = jax.tree.leaves(data)[0].shape[0]
+    data = data if in_trace() else jax.tree.map(np.asarray, data)
     data = _padded(data, mesh.size * -(-lanes // mesh.size))
     if not in_trace():
         shared, data = place(shared, PartitionSpec()), place(data, PartitionSpec("lanes"))
@@ -139,19 +153,21 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: bool) -> PyTree:
+def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: bool, home: Any) -> PyTree:
     """One call for each chunk, from a thread for each core. Only inputs and results grow with the batch.
 
     A lane with a `draft` tries that first, so the rest of it is compiled and run only for those who need it.
     """
     lanes, draft = jax.tree.leaves(data)[0].shape[0], getattr(lane, "draft", None)
-    if size == lanes and not progress and draft is None:
-        return _chunk(lane, shared, data)
-    data = jax.tree.map(np.asarray, data)
-    if lanes > 4 * size:
+    if home is not None:
+        shared = jax.device_put(jax.tree.map(gathered, shared), home)
+    elif lanes > 4 * size:
         shared = jax.device_put(shared)
+    if size == lanes and not progress and draft is None:
+        return _chunk(lane, shared, jax.tree.map(gathered, data))
+    data = jax.tree.map(np.asarray, data)
     take = lambda rows: _padded(jax.tree.map(lambda leaf: leaf[rows], data), size)
-    first = _executable(draft or lane, shared, take(slice(size)))
+    first = _executable(draft or lane, home, shared, take(slice(size)))
     shapes, structure = jax.tree.flatten(first.out_info)
     total = sum(lanes * math.prod(s.shape[1:]) * s.dtype.itemsize for s in shapes)
     way_out = "Pass a larger `history` stride, or split the batch."
@@ -176,8 +192,9 @@ def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: 
     fill(first, lanes, lambda rows: rows)
     so_far = jax.tree.unflatten(structure, results)
     if draft is not None and len(again := np.flatnonzero(draft.unfinished(so_far))):
-        fill(_executable(lane, shared, take(slice(size))), len(again), again.__getitem__)
-    placed = _copied(results) if total < _COPIED_UP_TO else jax.device_put(results, may_alias=True)
+        fill(_executable(lane, home, shared, take(slice(size))), len(again), again.__getitem__)
+    is_small = total < _COPIED_UP_TO and home is None
+    placed = _copied(results) if is_small else jax.device_put(results, home, may_alias=True)
     return jax.tree.unflatten(structure, placed)
 
 
@@ -209,13 +226,16 @@ def _on_cores(task: Callable[[int], None], items: range, threads: int) -> None:
             list(remaining)  # after Ctrl-C or an error, leave the threads nothing to take
 
 
-def _executable(lane: Lane, *arguments: PyTree) -> Any:
+def _executable(lane: Lane, home: Any, *arguments: PyTree) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-    return _compile(lane, structure, shapes, jax.config.read("jax_enable_x64"))
+    return _compile(
+        lane, structure, shapes, home or jax.config.jax_default_device, jax.config.read("jax_enable_x64")
+    )
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(lane: Lane, structure: Any, shapes: tuple[Any, ...], _x64: bool) -> Any:
-    arguments = structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes])
+def _compile(lane: Lane, structure: Any, shapes: tuple[Any, ...], home: Any, _x64: bool) -> Any:
+    sharding = SingleDeviceSharding(home) if isinstance(home, jax.Device) else None
+    arguments = structure.unflatten([jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes])
     return _chunk.outermost.lower(lane, *arguments).compile()

@@ -18,6 +18,16 @@ _SMOOTH = _MOVES | _INDEXING | {
 }  # fmt: skip
 _NEVER_NEGATIVE = {"abs", "cosh", "exp", "exp2", "logistic", "rsqrt", "sqrt", "square"}
 _KEEPS_SIGN = _MOVES | {"div", "dot_general", "min", "mul", "pow", "reduce_max", "reduce_min", "reduce_prod"}
+_COLLECTIVES = (
+    "all_gather",
+    "all_to_all",
+    "axis_index",
+    "pmax",
+    "pmin",
+    "ppermute",
+    "psum",
+    "reduce_scatter",
+)
 
 
 class Facts(NamedTuple):
@@ -61,6 +71,13 @@ def _names(params: dict) -> Iterator[str]:
         for eqn in jaxpr.eqns:
             yield eqn.primitive.name
             yield from _names(eqn.params)
+
+
+@functools.lru_cache(maxsize=256)
+def communicates(code: Code) -> bool:
+    """Whether it uses a mesh's axis, as `psum` does."""
+    names = (name for op in code.operations for name in (op.primitive.name, *_names(op.params)))
+    return any(name.startswith(_COLLECTIVES) for name in names)
 
 
 @functools.lru_cache(maxsize=256)

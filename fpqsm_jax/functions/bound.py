@@ -15,7 +15,7 @@ import numpy as np
 from .._core.arrays import Array, is_complex, is_traced, like, namespace, to_numpy
 from .._core.checks import Checked
 from .._core.compiling import in_trace
-from .analysis import Facts, facts
+from .analysis import Facts, communicates, facts
 from .code import Code
 from .guarded import guarded
 from .unread import is_floating
@@ -62,6 +62,10 @@ class Traced(Bound):
     @property
     def differentiable(self) -> bool:
         return True
+
+    @property
+    def communicates(self) -> bool:
+        return communicates(self.code)
 
     @property
     def exponents(self) -> dict[int, tuple[float, float]]:

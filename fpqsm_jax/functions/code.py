@@ -9,10 +9,12 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.extend import source_info_util
 
 from .._core.arrays import Array
+from .._core.meshes import NO_MESH
 from .identity import JAXPRS
 from .modes import with_reverse_mode
 
@@ -25,6 +27,11 @@ class Operation(NamedTuple):
     scalar: bool  # every output is
     avals: tuple[Any, ...] = ()  # the shape and dtype of each output
     source: Any = None  # the traceback of the user's line; no part of the code's identity
+    equation: Any = None  # that it was read from
+
+    @property
+    def mesh(self) -> Any:
+        return self.avals[0].sharding.mesh if self.avals and hasattr(self.avals[0], "sharding") else NO_MESH
 
 
 class Code:
@@ -78,6 +85,12 @@ def bind(operation: Any, *inputs: Array) -> Any:
 def plain(operation: Operation, *inputs: Array) -> Any:
     """Carry out an operation, so that a new trace credits it to the user's line."""
     with source_info_util.user_context(operation.source):
+        on_a_mesh = not (jax.sharding.get_abstract_mesh().empty and operation.mesh.empty)
+        if on_a_mesh and inner_jaxprs(operation.params):
+            from .tracing import retraced  # which builds on this module
+
+            if (results := retraced(operation, inputs)) is not None:
+                return results
         return bind(operation, *inputs)
 
 

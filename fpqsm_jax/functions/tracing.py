@@ -10,7 +10,9 @@ import numpy as np
 from jax.extend import core
 
 from .._core.arrays import Array
+from .._core.meshes import NO_MESH, varying_unchecked
 from .._core.settings import standard_promotion
+from .analysis import communicates
 from .code import Code, Operation, bind
 from .control import control_flow
 from .identity import is_key, library_rule, params_key, value_key
@@ -18,6 +20,7 @@ from .modes import Body
 from .rules import ruled, shape_of
 
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}  # inlined, from this parameter
+_PLACEMENTS = ("sharding", "out_sharding")  # parameters that tie code to a mesh
 _RULED = ("custom_jvp_call", "custom_vjp_call")
 # A rule may call its own function, so unfolding must end. Derivatives past this order differentiate the body.
 _RULE_ORDERS = 3
@@ -27,10 +30,36 @@ _EXPONENT_RANGES = ((-np.inf, 0.0), (0.0, 1.0), (1.0, np.inf))  # in each, a pow
 @standard_promotion
 def trace(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> tuple[Code, list[Array], Any]:
     """The code of `function`, the arrays it closes over, and its result with shapes for leaves."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        with varying_unchecked():
+            found = _trace(lambda *inputs: function(*inputs), arguments)
+        if not communicates(found[0]):
+            return found
+    return _trace(function, arguments)
+
+
+def _trace(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Code, list[Array], Any]:
     with jax.default_matmul_precision("highest"):
         closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         reader = _Reader(closed, _RULE_ORDERS)
     return reader.code, reader.arrays, result
+
+
+def retraced(operation: Operation, inputs: Sequence[Array]) -> Sequence[Array] | None:
+    """A loop, a branch or a call with a rule, written again for the mesh in force; else None.
+
+    A jaxpr runs only on the mesh it was traced on, and JAX keeps a rule as it was traced the first time.
+    """
+    eqn = operation.equation
+    with jax.sharding.use_abstract_mesh(operation.mesh):
+        nested = (
+            ruled(eqn, functools.partial(bind, eqn)) if eqn.primitive.name in _RULED else control_flow(eqn)
+        )
+    if not nested:
+        return None
+    readers = [_Reader(body, None) for body in nested[1]]
+    bodies = [Body(reader.code.evaluate, len(reader.arrays)) for reader in readers]
+    return nested[0](bodies, [*inputs, *(array for reader in readers for array in reader.arrays)])
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -45,18 +74,20 @@ def _needed(jaxpr: Any) -> list[Any]:
 
 
 @functools.lru_cache(maxsize=256)
-def _rebuilt(
-    form: Any, codes: tuple[Code, ...], inputs: tuple[jax.ShapeDtypeStruct, ...], _settings: Any
-) -> Any:
+def _rebuilt(form: Any, codes: tuple[Code, ...], inputs: tuple[jax.ShapeDtypeStruct, ...], _x64: bool) -> Any:
     """The jaxpr of an operation with these bodies. It holds no data, so equal operations share it."""
     bodies = [Body(code.evaluate, len(code.lifted)) for code in codes]
-    return jax.make_jaxpr(lambda *inputs: form(bodies, inputs))(*inputs)
+    with jax.sharding.use_abstract_mesh(NO_MESH):
+        return jax.make_jaxpr(lambda *inputs: form(bodies, inputs))(*inputs)
 
 
 class _Reader:
-    """Turns a jaxpr into `code` and `arrays`. A value is a slot, or a literal until its use is known."""
+    """Turns a jaxpr into `code` and `arrays`. A value is a slot, or a literal until its use is known.
 
-    def __init__(self, closed: Any, orders: int) -> None:
+    Rules are opened to so many `orders`. With None, no operation is opened.
+    """
+
+    def __init__(self, closed: Any, orders: int | None) -> None:
         self.code, self.arrays, self._orders = Code(), list[Array](), orders
         self._slots, self._signature = len(closed.jaxpr.invars), list[Any]()
         code = self.code
@@ -127,11 +158,19 @@ class _Reader:
 
     def _read(self, eqn: Any, given: list[Any], source: Any) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
+        if name == "reshard":
+            return given
+        if placed := [
+            key for key in _PLACEMENTS if params.get(key) is not None and name != "sharding_constraint"
+        ]:
+            eqn = eqn.replace(params=(params := {**params, **dict.fromkeys(placed)}))
         has_rule = name in _RULED and not library_rule(params)
-        if name in _CALLS or (has_rule and not self._orders):
+        if name in _CALLS or (has_rule and self._orders == 0):
             return self._inline(params[_CALLS.get(name, "call_jaxpr")], given, source)
         if name == "convert_element_type" and _is_real_number(given[0]) and params["new_dtype"].kind == "f":
             return [core.Literal(np.asarray(given[0].val, params["new_dtype"]), eqn.outvars[0].aval)]
+        if self._orders is None:
+            return self._emit(eqn, given, source, None)
         try:
             nested = ruled(eqn, functools.partial(bind, eqn)) if has_rule else control_flow(eqn)
             opened = nested and self._opened(eqn, nested[0], nested[1], has_rule)
@@ -149,11 +188,11 @@ class _Reader:
         self, eqn: Any, form: Any, bodies: list[Any], has_rule: bool
     ) -> tuple[Any, list["_Reader"], Any]:
         """The operation with its bodies' numbers as further inputs, the bodies as read, and its identity."""
-        readers = [_Reader(body, self._orders - (has_rule and i > 0)) for i, body in enumerate(bodies)]
+        readers = [_Reader(body, (self._orders or 0) - (has_rule and i > 0)) for i, body in enumerate(bodies)]
         avals = [v.aval for v in eqn.invars] + [jax.typeof(a) for reader in readers for a in reader.arrays]
         key = form, tuple(reader.code for reader in readers), tuple(map(shape_of, avals))
         return (
-            _rebuilt(*key, (jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh())),
+            _rebuilt(*key, jax.config.read("jax_enable_x64")),
             readers,
             key,
         )
@@ -172,7 +211,7 @@ class _Reader:
         outputs = tuple(self._new_slot() for _ in avals)
         scalar = all(getattr(aval, "shape", None) == () for aval in avals)
         self.code.operations.append(
-            Operation(eqn.primitive, eqn.params, inputs, outputs, scalar, avals, source)
+            Operation(eqn.primitive, eqn.params, inputs, outputs, scalar, avals, source, eqn)
         )
         self._signature.append((eqn.primitive, key, inputs, outputs))
         return list(outputs)

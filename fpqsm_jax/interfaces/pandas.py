@@ -73,6 +73,5 @@ def to_pandas(x: PyTree, batch: tuple[int, ...], labels: Labels) -> Any:
     if FLAT in known and all(slot in (FLAT, BATCH) for slot in known):
         flat = np.concatenate([leaf.reshape(*batch, -1) for leaf in leaves], axis=-1)
         return table(flat, [FLAT])
-    return structure.unflatten(
-        table(leaf, [(i, axis) for axis in range(len(batch) - leaf.ndim, 0)]) for i, leaf in enumerate(leaves)
-    )
+    slots = lambda i: [(i, axis) for axis in range(len(batch) - leaves[i].ndim, 0)]
+    return jax.tree.unflatten(structure, [table(leaf, slots(i)) for i, leaf in enumerate(leaves)])
