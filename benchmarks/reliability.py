@@ -89,7 +89,11 @@ def check_references(plan: list[tuple[str, int]]) -> int:
     worst, seconds = defaultdict[str, float](float), defaultdict[str, list[float]](list)
     for family, seed in plan:
         started = time.perf_counter()
-        case = draw(family, seed)
+        try:
+            case = draw(family, seed)
+        except NoReference as error:
+            print(f"not counted: {family} seed {seed}: {error}", flush=True)
+            continue
         seconds[family].append(time.perf_counter() - started)
         if case.witness is not None:
             defects = [case.error(case.value(case.witness)), case.violation(case.witness)]

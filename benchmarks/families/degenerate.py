@@ -1,5 +1,7 @@
 """Degenerate and rank-deficient problems. Most are built around their own optimality conditions."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 from numpy.random import Generator
@@ -78,7 +80,9 @@ def singular_sharpe(rng: Generator, factors: int = 4) -> Case:
     returns[:, -1], loadings[:, -1] = returns[:, 0], loadings[:, 0]
     covariance = loadings.T @ loadings
     risk = lambda w, xp: xp.sqrt(w @ covariance @ w)
-    return best_reward(returns, risk, lambda y: cp.norm(loadings @ y), [Box(0.0, 0.4)], UnitSimplex())
+    # The variance has the same minimiser, and Clarabel solves that form more accurately here.
+    case = best_reward(returns, risk, lambda y: cp.sum_squares(loadings @ y), [Box(0.0, 0.4)], UnitSimplex())
+    return replace(case, due=np.sqrt(case.due))
 
 
 FAMILIES = [degenerate_vertex, single_point, huge_bounds, low_rank_rows, low_rank_quadratic, singular_sharpe]

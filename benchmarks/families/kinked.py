@@ -50,7 +50,7 @@ def turnover(rng: Generator) -> Case:
     f = Ratio(lambda w, xp: mean @ w - cost * traded(w, xp), lambda w, xp: xp.linalg.norm(factor @ w))
     y, t, constraints = homogeneous(ASSETS, [FULLY_INVESTED, L1Ball(held, limit)])
     net = mean @ y - cost * cp.norm1(y - t * held)
-    risk = solve_convex(cp.Minimize(cp.norm(factor @ y)), [*constraints, net >= 1])
+    risk = np.sqrt(solve_convex(cp.Minimize(cp.sum_squares(factor @ y)), [*constraints, net >= 1]))
     return Case(f, [Sublevel(traded, limit), FULLY_INVESTED], None, held, 1 / risk, y.value / t.value, True)
 
 
