@@ -1,14 +1,15 @@
 """Five DQCP models: the first call of `solve_cvxpy` beside that of `problem.solve(qcp=True)`.
 
-Each call has a fresh process. Imports and the making of the model are not timed.
+Each call has a fresh process. Imports and the making of the model are not timed. The peer's time is that
+of the fastest of CVXPY's bundled solvers that reaches the optimum.
 
 python -m benchmarks.dqcp_first_call [--quick]
 """
 
 import argparse
-import math
 import time
 import warnings
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,7 +19,9 @@ from benchmarks.isolation import isolated
 from benchmarks.timing import duration, markdown_table
 
 TOL = 1e-6
-PATIENCE = 600  # seconds for one call
+AGREE = 10 * TOL  # bisection stops at an absolute 1e-6, and the values here are near 1 or below
+PATIENCE = 300  # seconds for one call
+PEERS = cp.HIGHS, cp.CLARABEL, cp.SCS
 
 
 def rational_fit(rng: np.random.Generator, points: int) -> cp.Problem:
@@ -68,33 +71,50 @@ MODELS = {
 }
 
 
-def first_call(name: str, size: int, ours: bool) -> tuple[float, str, float, float]:
-    """Seconds and status; then the objective and the largest violation, as CVXPY evaluates them."""
+class Run(NamedTuple):
+    seconds: float
+    solver: str | None
+    value: float  # of the objective at the point returned, as CVXPY evaluates it
+    violation: float
+
+
+def first_call(name: str, size: int, solver: str | None) -> Run:
     warnings.simplefilter("ignore")
     problem = MODELS[name][0](np.random.default_rng(0), size)
     started = time.perf_counter()
-    if ours:
+    if solver is None:
         fp.solve_cvxpy(problem, tol=TOL)
     else:
-        problem.solve(qcp=True, solver=cp.CLARABEL)  # whose bisection stops at 1e-6
+        problem.solve(qcp=True, solver=solver)
     seconds = time.perf_counter() - started
+    if problem.status not in (cp.OPTIMAL, solver and cp.OPTIMAL_INACCURATE):
+        raise cp.SolverError(problem.status)
     violation = max(np.max(constraint.violation()) for constraint in problem.constraints)
-    return seconds, problem.status, float(problem.objective.value), float(violation)
+    return Run(seconds, solver, float(problem.objective.value), float(violation))
+
+
+def row(name: str, size: int) -> list[str]:
+    mine = isolated(first_call, name, size, None, seconds=PATIENCE)
+    if mine.failure:
+        return [mine.failure, "-", "-", "-"]
+    ours, peer = mine.result, None
+    error = lambda run: max(abs(run.value - ours.value) / max(abs(ours.value), 1), run.violation)
+    for solver in PEERS:
+        run = isolated(first_call, name, size, solver, seconds=peer.seconds + 1 if peer else PATIENCE).result
+        if run and error(run) <= AGREE and (peer is None or run.seconds < peer.seconds):
+            peer = run
+    if peer is None:
+        return [duration(ours.seconds), "no solver agrees", "-", "-"]
+    speed, differ = f"{peer.seconds / ours.seconds:.3g}×", f"{max(error(peer), ours.violation):.0e}"
+    return [duration(ours.seconds), f"{duration(peer.seconds)} ({peer.solver})", speed, differ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the sizes")
-    quick, rows = parser.parse_args().quick, []
-    for name, (_, size) in MODELS.items():
-        size = size // 10 if quick else size
-        runs = [isolated(first_call, name, size, ours, seconds=PATIENCE) for ours in (True, False)]
-        mine, peer = (run.result or (math.nan, run.failure, math.nan, math.nan) for run in runs)
-        times = [duration(run[0]) + ("" if run[1] == cp.OPTIMAL else f" ({run[1]})") for run in (mine, peer)]
-        figures = f"{peer[0] / mine[0]:.3g}×", f"{abs(mine[2] - peer[2]):.0e}", f"{mine[3]:.0e}"
-        rows.append([name.format(size), *times, *figures])
-    header = ["Model", "`solve_cvxpy`", "`qcp=True`, Clarabel", "Speed-up", "Values differ by", "Violation"]
-    print(markdown_table(header, rows))
+    shrink = 10 if parser.parse_args().quick else 1
+    rows = [[name.format(size // shrink), *row(name, size // shrink)] for name, (_, size) in MODELS.items()]
+    print(markdown_table(["Model", "`solve_cvxpy`", "`qcp=True`", "Speed-up", "Agree to"], rows))
 
 
 if __name__ == "__main__":

@@ -106,15 +106,10 @@ def _upper_tri(x: Array) -> Array:
     return x[(..., *np.triu_indices(x.shape[-1], 1))]
 
 
-def _same(atom: Any, x: Array) -> Array:
-    return x
-
-
 _WRAPPED = "nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric"
 WRAPS = tuple(f"{name}_wrap" for name in _WRAPPED)
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys((*WRAPS, "conj", "real"), _same),
     # Affine.
     "AddExpression": _folded(operator.add),
     "NegExpression": _plain(operator.neg),
@@ -137,7 +132,7 @@ RULES: dict[str, Rule] = {
     "upper_tri": _plain(_upper_tri),
     "Trace": _plain(lambda x: jnp.diagonal(x, axis1=-2, axis2=-1).sum(-1)),
     "kron": _plain(jnp.kron),
-    **dict.fromkeys(("conv", "convolve"), _plain(lambda a, b: jnp.convolve(a.ravel(), b.ravel()))),
+    "convolve": _plain(lambda a, b: jnp.convolve(a.ravel(), b.ravel())),
     # Piecewise linear.
     "abs": _plain(jnp.abs),
     "maximum": _folded(jnp.maximum),
@@ -182,3 +177,5 @@ RULES: dict[str, Rule] = {
     "condition_number": _plain(lambda x: _spectrum(x)[-1] / _spectrum(x)[0]),
     "gen_lambda_max": _plain(lambda a, b: _spectrum(_whitened(_whitened(a, b).T, b))[-1]),
 }
+RULES["conv"] = RULES["convolve"]
+RULES.update(dict.fromkeys((*WRAPS, "conj", "real"), _plain(lambda x: x)))
