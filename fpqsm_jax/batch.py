@@ -17,9 +17,10 @@ from .driver import search
 from .driver.chunks import checked_devices, map_lanes
 from .driver.run import Job
 from .driver.segments import Options
-from .entry import labelled, unlabelled
+from .entry import labelled, labels_met, unlabelled
 from .functions.code import Code, plain
 from .functions.identity import is_key
+from .functions.tables import one_problem
 from .functions.tracing import trace
 from .interfaces.pandas import aligned_tables
 from .methods import FPQSM, Method
@@ -75,7 +76,8 @@ def sweep(
     job = job_for(
         problem, layout.unravel(np.zeros(layout.size, points.dtype)), FPQSM(one_of(rules), averaging), tol
     )
-    job = for_compiling(job)
+    with one_problem([axis for _, axis in labels]) as orders:
+        job = for_compiling(job)
     budget = search.budget_of(job.method, layout.size, options)
     search.check_history(job, budget, options.stride, shape[0] * shape[1])
     lanes = (
@@ -85,7 +87,7 @@ def sweep(
     # Wide chunks make good matrix products, and only their vectors have to stay in cache.
     lane_bytes = min(1000 * layout.size, max(9e4 * min(1, 300 / layout.size), 10 * layout.size))
     flat = map_lanes(_SweepLane(options), job, lanes, lane_bytes, batch_size, checked_devices(devices))
-    return labelled(_gridded(flat, shape), labels)
+    return labelled(_gridded(flat, shape), labels or labels_met(orders, layout))
 
 
 @jax.jit(static_argnums=1)
@@ -211,8 +213,10 @@ def solve_batch(
         if not isinstance(problem := build(row), Problem):
             raise TypeError(f"build must return a Problem, got {problem!r:.80}.")
         problem, start, labels = unlabelled(problem, x0(row) if callable(x0) else x0)
-        found.append(labels)
-        return for_compiling(job_for(problem, start, method, tol))
+        with one_problem([axis for _, axis in labels]) as orders:
+            job = for_compiling(job_for(problem, start, method, tol))
+        found.append(labels or labels_met(orders, job.layout))
+        return job
 
     code, shared, job = _traced_job(job_of, leaves)
     leaves, labels = aligned_tables(given, leaves, job.layout, found[-1])

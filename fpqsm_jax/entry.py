@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 from ._core.aligning import aligned, needs_aligning, warn_of_sorted_keys
 from ._core.layout import Labels, Layout, flatten_point
 from ._core.settings import standard_promotion
+from .functions.tables import Orders, one_problem
 from .interfaces.pandas import BATCH
 from .methods import State
 from .problem import Problem
@@ -23,7 +24,11 @@ def entry_point(solver: Solver) -> Solver:
     @standard_promotion
     def enter(problem: Any, x0: Any, **options: Any) -> Solution:
         problem, x0, labels = unlabelled(problem, x0)
-        return labelled(solver(problem, x0, **options), labels)
+        with one_problem([axis for _, axis in labels]) as orders:
+            solution = solver(problem, x0, **options)
+        if orders.met and not labels:
+            labels = labels_met(orders, Layout.of(solution.x))
+        return labelled(solution, labels)
 
     return cast(Solver, enter)
 
@@ -49,6 +54,12 @@ def unlabelled(problem: Any, x0: Any) -> tuple[Any, Any, Labels]:
         x0 = layout.unravel(flat) if layout.labels else x0
     problem, layout = aligned(problem, layout)
     return problem, x0, layout.labels
+
+
+def labels_met(orders: Orders, layout: Layout) -> Labels:
+    """Those of the tables inside functions, if just one of their axes fits a vector x."""
+    fitting = {s.axis for s in orders.met if layout.shapes == ((len(s.axis.index),),)}
+    return (((0, -1), fitting.pop()),) if len(fitting) == 1 else ()
 
 
 def labelled(solution: Solution, labels: Labels) -> Solution:

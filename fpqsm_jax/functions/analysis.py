@@ -38,7 +38,7 @@ class Facts(NamedTuple):
     varying: frozenset[int]  # the slots that depend on the argument
 
 
-def _keeps_affine(operation: Operation, varies: list[bool]) -> bool:
+def keeps_affine(operation: Operation, varies: list[bool]) -> bool:
     name = operation.primitive.name
     if name == "convert_element_type":
         return operation.params["new_dtype"].kind == "f"
@@ -46,6 +46,12 @@ def _keeps_affine(operation: Operation, varies: list[bool]) -> bool:
         return sum(varies) == 1
     if name in _INDEXING or name == "div":
         return not any(varies[1:])
+    if name == "select_n":
+        return not varies[0]
+    if name in ("scatter", "scatter-add", "scatter-sub"):
+        return not varies[1]
+    if name == "dynamic_update_slice":
+        return not any(varies[2:])
     if name == "integer_pow":
         return operation.params["y"] == 1
     return name in _MOVES or name in ("neg", "sub")
@@ -91,6 +97,6 @@ def facts(code: Code) -> Facts:
         branches |= not {"select_n", "cond"}.isdisjoint([name, *_names(operation.params)])
         if any(varies):
             varying.update(operation.outputs)
-            affine &= _keeps_affine(operation, varies)
+            affine &= keeps_affine(operation, varies)
             smooth &= name in _SMOOTH
     return Facts(affine, smooth, code.results[0] in nonnegative, branches, frozenset(varying))

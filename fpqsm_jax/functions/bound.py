@@ -18,7 +18,7 @@ from .._core.compiling import in_trace
 from .analysis import Facts, communicates, facts
 from .code import Code
 from .guarded import guarded
-from .unread import is_floating
+from .influence import is_floating
 
 _UNKNOWN = Facts(affine=False, smooth=False, nonnegative=False, branches=True, varying=frozenset())
 

@@ -93,7 +93,7 @@ class _Walker(pickle.Pickler):
         if isinstance(value, types.FunctionType):
             state = _reached(value)
         elif isinstance(value, type):
-            own = [] if _is_installed(value) else value.__mro__[:-1]
+            own = [] if is_installed(value) else value.__mro__[:-1]
             state = [v for kind in own for name, v in vars(kind).items() if _is_attribute(name, v)]
         elif isinstance(value, jax.Array | types.ModuleType | jax.stages.Wrapped):
             state = []  # immutable, read by `_reached`, or with a cache of its own
@@ -107,7 +107,7 @@ def _named(*_: Any) -> None:
     """Stands for an object in a pickle that is never loaded."""
 
 
-def _is_installed(value: Any) -> bool:
+def is_installed(value: Any) -> bool:
     module = value if isinstance(value, types.ModuleType) else sys.modules.get(value.__module__)
     is_main = getattr(module, "__name__", "__main__") == "__main__"
     return not is_main and (getattr(module, "__file__", None) or _INSTALLED[0]).startswith(_INSTALLED)
@@ -117,19 +117,19 @@ def _is_attribute(name: str, value: Any) -> bool:
     return name == "__call__" or not (name.startswith(("__", "_abc_")) or inspect.isdatadescriptor(value))
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
+def names_in(code: types.CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
 
 
 def _reached(function: types.FunctionType) -> list[Any]:
     """Its cells and defaults, and the globals and modules' attributes that its code names."""
     found = [cell.cell_contents for cell in function.__closure__ or ()]
-    if not _is_installed(function):
-        names = list(_names(function.__code__))
+    if not is_installed(function):
+        names = list(names_in(function.__code__))
         found += [function.__globals__[name] for name in names if name in function.__globals__]
-        for module in [v for v in found if isinstance(v, types.ModuleType) and not _is_installed(v)]:
+        for module in [v for v in found if isinstance(v, types.ModuleType) and not is_installed(v)]:
             found += [vars(module)[name] for name in names if name in vars(module)]
     return [*found, function.__defaults__, function.__kwdefaults__]

@@ -1,6 +1,8 @@
 """A user's callable, checked and turned into a function of the flat vector."""
 
 import functools
+import sys
+import traceback
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -15,8 +17,9 @@ from .._core.layout import Layout, flatten_point, joined
 from .._core.node import Node, walk
 from .bound import BlackBox, Bound, Native, Traced
 from .closure import Closure
+from .influence import without_unread_nans
+from .tables import Substitution, current_orders, one_problem
 from .tracing import trace
-from .unread import without_unread_nans
 
 Returns = Literal["scalar", "vector", "point", "schedule"]
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -78,28 +81,59 @@ class Function(Node):
     def traced(self, layout: Layout, dtype: Any) -> Traced:
         """Traced once for each object, as `jax.jit` would; a new object sees new closed-over values."""
         cache = self.__dict__.setdefault("_traces", {})
-        key = (layout, dtype, jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh())
+        entry: Any
+        key: Any = (layout, dtype, jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh())
         if key in cache:
             return cache[key]
-        shape = ((), jnp.int32) if self.returns == "schedule" else ((layout.size,), dtype)
+        orders = current_orders()
+        if (key, orders.of_x) in cache:
+            function, met = cache[key, orders.of_x]
+            for source in met:
+                orders.note(source)
+            return function
         try:
-            flat = lambda x: self._flat(layout, x, x if self.returns != "schedule" else jnp.zeros((), dtype))
-            code, arrays, result = trace(flat, jax.ShapeDtypeStruct(*shape))
+            function = self._traced(layout, dtype)
         except Exception as error:
-            raise self._explained(error, layout) from error
-        function = Traced(tuple(without_unread_nans(code, shape[0], arrays)), code, result.shape)
-        if not is_traced(arrays):
+            if str(error).startswith(self.name) or "pandas" not in sys.modules:
+                raise self._explained(error, layout) from error
+            known = len(orders.met)
+            function = self._traced_with_tables(layout, dtype, error)
+            key, entry = (key, orders.of_x), (function, orders.met[known:])
+        else:
+            entry = function
+        if not is_traced(function):
             if function.holds_nan():
                 raise ValueError(
                     f"{self.name} closes over an array that holds NaN. Fill or drop those entries."
                 )
-            cache[key] = function
+            cache[key] = entry
         return function
 
-    def _explained(self, error: Exception, layout: Layout) -> Exception:
+    def _traced_with_tables(self, layout: Layout, dtype: Any, first: Exception) -> Traced:
+        substitution = Substitution(self.name, self.callable, current_orders())
+        if not substitution.found:
+            raise self._explained(first, layout) from first
+        try:
+            return self._replace(callable=substitution.function)._traced(layout, dtype)
+        except Exception as error:
+            raise self._explained(error, layout, with_tables=True) from error
+
+    def _traced(self, layout: Layout, dtype: Any) -> Traced:
+        shape = ((), jnp.int32) if self.returns == "schedule" else ((layout.size,), dtype)
+        flat = lambda x: self._flat(layout, x, x if self.returns != "schedule" else jnp.zeros((), dtype))
+        code, arrays, result = trace(flat, jax.ShapeDtypeStruct(*shape))
+        return Traced(tuple(without_unread_nans(code, shape[0], arrays)), code, result.shape)
+
+    def _explained(self, error: Exception, layout: Layout, with_tables: bool = False) -> Exception:
         text = str(error).partition("\n")[0]
         if text.startswith(self.name):
             return type(error)(text)
+        if (with_tables and isinstance(error, TypeError | AttributeError)) or _is_from_pandas(error):
+            return UntraceableError(
+                f"{self.name} uses a pandas Series or DataFrame in a way that JAX cannot trace "
+                f"({text.replace('_StandIn', 'pandas object')}). Convert it with .to_numpy(), "
+                "in the order of x, and compute with jax.numpy."
+            )
         if isinstance(error, _UNTRACEABLE) or "Tracer" in text or "JAX arrays are immutable" in text:
             return UntraceableError(
                 f"{self.name} cannot be traced by JAX ({text}). Write it with jax.numpy, or call "
@@ -134,6 +168,13 @@ class Function(Node):
         return boxes[key].callback()
 
 
+def _is_from_pandas(error: Exception) -> bool:
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    inside = any(frame.f_globals.get("__name__", "").startswith("pandas.") for frame in frames)
+    named = any(word in str(error) for word in ("pandas", "'Series'", "'DataFrame'"))
+    return named or (inside and not isinstance(error, KeyError))
+
+
 class UntraceableError(TypeError):
     """A function that JAX cannot trace reached compiled code."""
 
@@ -162,8 +203,6 @@ def bind_at(node: Any, x: PyTree) -> tuple[Layout, Any, Array]:
     # No other library can carry tracers, and under a trace any function may make one.
     if namespace(flat) is not jnp and ((in_trace() and has_functions(node)) or is_traced(node)):
         flat = jnp.asarray(for_jax(flat))
-    return (
-        layout,
-        bind_functions(node, lambda function: function.bind(layout, flat))._bind(layout, flat),
-        flat,
-    )
+    with one_problem([axis for _, axis in layout.labels]):
+        bound = bind_functions(node, lambda function: function.bind(layout, flat))
+    return layout, bound._bind(layout, flat), flat

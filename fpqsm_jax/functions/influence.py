@@ -1,7 +1,6 @@
-"""NaN in data that a function never reads, such as the first row of a table of changes.
+"""Which entries of a function's result something can influence: a NaN in its data, or a nonlinear operation.
 
-Reverse mode would multiply it by zero and spread it, so it is replaced. What is read is found by running
-the code on marks: NaN for an entry that a NaN can influence, and 1 for the rest.
+The code is run on marks: NaN for an entry that is influenced, and 1 for the rest.
 """
 
 import functools
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import Array, is_traced
-from .analysis import facts
+from .analysis import keeps_affine
 from .code import Code, Operation, plain
 
 # For each operation that can drop entries, which of its inputs say what is dropped.
@@ -64,23 +63,36 @@ def _marked(array: Array) -> Array:
     return jnp.where(jnp.isnan(array), np.float32(np.nan), np.float32(1))
 
 
-@jax.jit(static_argnums=(0, 1))
-def _reads_nan(code: Code, shape: tuple[int, ...], arrays: Sequence[Array]) -> Array:
+@jax.jit(static_argnums=(0, 1, 2))
+def _influenced(code: Code, shape: tuple[int, ...], by_curves: bool, arrays: Sequence[Array]) -> Array:
     known = {**code.literals, **dict(zip(code.lifted, arrays))}
-    marks = {0: jnp.ones(shape, np.float32), **{slot: _marked(value) for slot, value in known.items()}}
+    marks = {0: jnp.ones(shape, np.float32)}
+    marks |= {
+        slot: _marked(np.ones(np.shape(value)) if by_curves else value) for slot, value in known.items()
+    }
     for operation in code.operations:
-        inputs = [known.get(slot) for slot in operation.inputs]
-        if facts(code).varying.isdisjoint(operation.inputs):
+        inputs, varies = [known.get(s) for s in operation.inputs], [s not in known for s in operation.inputs]
+        if not any(varies):
             results = plain(operation, *inputs)
             known.update(
                 zip(operation.outputs, results if operation.primitive.multiple_results else [results])
             )
-        marks.update(zip(operation.outputs, _marks(operation, [marks[s] for s in operation.inputs], inputs)))
-    return jnp.isnan(marks[code.results[0]]).any()
+        found = _marks(operation, [marks[slot] for slot in operation.inputs], inputs)
+        curves = by_curves and any(varies) and not keeps_affine(operation, varies)
+        marks.update(zip(operation.outputs, [mark * np.nan for mark in found] if curves else found))
+    return jnp.isnan(marks[code.results[0]])
+
+
+def affine_entries(code: Code, shape: tuple[int, ...], arrays: Sequence[Array]) -> np.ndarray:
+    """For each entry of the result, whether the code proves it affine in an argument of this `shape`."""
+    return ~np.asarray(_influenced(code, shape, True, arrays))
 
 
 def without_unread_nans(code: Code, shape: tuple[int, ...], arrays: Sequence[Array]) -> list[Array]:
-    """`arrays` with 1 for each NaN, if none can influence the result at an argument of this `shape`."""
+    """`arrays` with 1 for each NaN, if none can influence the result at an argument of this `shape`.
+
+    The first row of a table of changes is such. Reverse mode would multiply it by zero, and spread it.
+    """
     suspects = [
         i
         for i, (slot, array) in enumerate(zip(code.lifted, arrays))
@@ -91,10 +103,10 @@ def without_unread_nans(code: Code, shape: tuple[int, ...], arrays: Sequence[Arr
         return list(arrays)
     fill: Callable[[Array], Array]
     if is_traced(arrays):
-        read = _reads_nan(code, shape, jax.lax.stop_gradient(arrays))
+        read = _influenced(code, shape, False, jax.lax.stop_gradient(arrays)).any()
         fill = lambda array: jnp.where(jnp.isnan(array) & ~read, 1, array)
     else:
         with jax.core.eval_context():
-            read = bool(_reads_nan(code, shape, arrays))
+            read = np.asarray(_influenced(code, shape, False, arrays)).any()
         fill = lambda array: array if read else np.where(np.isnan(np.asarray(array)), 1, array)
     return [fill(array) if i in suspects else array for i, array in enumerate(arrays)]
