@@ -4,6 +4,7 @@ from importlib.metadata import version
 import pytest
 
 # Compilation is nearly all of the suite's time. These reach child processes too, and come before JAX.
+# test_shipped.py runs without them.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -8,6 +8,9 @@ import jax
 import jaxlib
 from jax.extend import core
 
+from .caches import PROGRAMS
+from .settings import standard_promotion
+
 with jax.core.eval_context():
     _NO_TRACE = core.get_opaque_trace_state()
 
@@ -22,8 +25,9 @@ def _options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
-        # The first makes three kernels of each sum; the second wakes threads for microseconds of work.
-        "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+        # It wakes threads for microseconds of work. `tree_reduction_rewriter` must stay on, though it makes
+        # three kernels of each sum: without it a long float32 sum is wrong in the fourth digit.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_backend_optimization_level": 0 if jax.config.read("jax_disable_most_optimizations") else 1,
     }
     # An unknown option is an error, so experimental ones go only to the versions known to have them.
@@ -42,18 +46,25 @@ class Compiled:
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
         @functools.wraps(function)
         def precise(*args: Any, **kwargs: Any) -> Any:
+            PROGRAMS.add()
             # So that TF32 cannot spoil a status.
             with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
+                return standard_promotion(function)(*args, **kwargs)
 
         self._jit = functools.partial(jax.jit, precise, static_argnames=static)
-        self.nested = self._jit()
+        self.nested: Any = self._jit()
+        PROGRAMS.clearers.append(self._clear)
 
     @functools.cached_property
     def outermost(self) -> Any:
         return self._jit(compiler_options=_options())
 
+    def _clear(self) -> None:
+        self.nested.clear_cache()
+        self.outermost.clear_cache()
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        PROGRAMS.make_room()
         return (self.nested if in_trace() else self.outermost)(*args, **kwargs)
 
 

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 
 from .._core import memory
 from .._core.arrays import PyTree
+from .._core.caches import PROGRAMS
 from .._core.checks import whole_number
 from .._core.compiling import compiled, in_trace
 from .._core.factorising import can_block
@@ -227,10 +228,11 @@ def _on_cores(task: Callable[[int], None], items: range, threads: int) -> None:
 
 
 def _executable(lane: Lane, home: Any, *arguments: PyTree) -> Any:
+    PROGRAMS.make_room()
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
     return _compile(
-        lane, structure, shapes, home or jax.config.jax_default_device, jax.config.read("jax_enable_x64")
+        lane, structure, shapes, home or jax.default_device.value, jax.config.read("jax_enable_x64")
     )
 
 
@@ -239,3 +241,6 @@ def _compile(lane: Lane, structure: Any, shapes: tuple[Any, ...], home: Any, _x6
     sharding = SingleDeviceSharding(home) if isinstance(home, jax.Device) else None
     arguments = structure.unflatten([jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes])
     return _chunk.outermost.lower(lane, *arguments).compile()
+
+
+PROGRAMS.clearers += [_compile.cache_clear, _safe_threads.cache_clear]

@@ -1,5 +1,6 @@
 """Progress bars, for terminals and notebooks."""
 
+import importlib.util
 from typing import Any
 
 import jax
@@ -11,9 +12,9 @@ from .._core.arrays import Array
 def progress_bar(total: int | None, shown: bool, unit: str = "step") -> Any:
     if not shown:
         return _Silent()
-    from tqdm.auto import tqdm  # slow to import, and seldom needed
-
-    return tqdm(total=total, unit=unit)
+    # Slow to import, and seldom needed. In a notebook without ipywidgets, `auto` warns before it gives text.
+    module = importlib.import_module("tqdm.auto" if importlib.util.find_spec("ipywidgets") else "tqdm")
+    return module.tqdm(total=total, unit=unit)
 
 
 class _Silent:
