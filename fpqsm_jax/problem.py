@@ -9,6 +9,7 @@ from ._core.aligning import aligned
 from ._core.arrays import Array, PyTree, like, namespace, norm
 from ._core.layout import Layout
 from ._core.node import Node
+from ._core.settings import standard_promotion
 from .functions import bind_at
 from .objectives import Objective
 from .sets import Set
@@ -55,21 +56,25 @@ class Problem(Node):
             maximize=bool(maximize),
         )
 
+    @standard_promotion
     def value(self, x: PyTree) -> Array:
         """f(x), in the user's sign."""
         _, bound, flat = bind_at(self, x)
         return bound._value(flat)
 
+    @standard_promotion
     def subgradient(self, x: PyTree) -> PyTree:
         """Algorithm 1's g: a unit normal that points away from the better points, or zero at an optimum."""
         layout, bound, flat = bind_at(self, x)
         return layout.unravel(bound._unit_direction(flat, bound.objective._bending(flat)))
 
+    @standard_promotion
     def mapping(self, x: PyTree) -> PyTree:
         """Algorithm 1's T(x)."""
         layout, bound, flat = bind_at(self, x)
         return layout.unravel(bound._mapping(flat))
 
+    @standard_promotion
     def violation(self, x: PyTree) -> Array:
         """The largest `violation` among the constraints and the domain."""
         _, bound, flat = bind_at(self, x)

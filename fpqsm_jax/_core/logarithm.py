@@ -14,6 +14,11 @@ def vector_log(x: Array) -> Array:
     """log x to within a few ulps, for positive, finite x. It has no derivative."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
+    # Elsewhere XLA's own is vectorised, and a TPU's float64 is emulated, so its bits are not IEEE's to read.
+    return jax.lax.platform_dependent(x, cpu=_by_series, default=jnp.log)
+
+
+def _by_series(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)  # from √½ to √2

@@ -11,6 +11,7 @@ from .._core.checks import Checked
 from .._core.compiling import Compiled
 from .._core.layout import Layout, flatten_point
 from .._core.node import Node
+from .._core.settings import standard_promotion
 from ..functions import bind_functions, trace_functions
 from ..problem import Problem
 from ..solution import Best, Cause, Multipliers, Status
@@ -98,7 +99,7 @@ class Method(Checked):
 
     def _start(self, work: Any, layout: Layout, x: Array, tol: Array, warm: Any = None) -> State:
         point, inner = self._init(work, x, tol, warm)
-        return State(point, namespace(x).zeros((), dtype=namespace(x).int32), inner, layout)
+        return State(point, namespace(x).zeros_like(x[0], dtype=namespace(x).int32), inner, layout)
 
     def _advance(self, work: Any, state: State, tol: Array) -> State:
         point, inner = self._step(work, state, tol)
@@ -118,6 +119,7 @@ def first_verdict(inner: Any, *verdicts: tuple[Array, Status, Cause]) -> tuple[A
     return status, cause
 
 
+@standard_promotion
 def working_dtype(x: Array) -> Any:
     """The dtype of `x` if JAX's precision setting allows it, and at least float32."""
     return jax.dtypes.canonicalize_dtype(jnp.promote_types(for_jax(x).dtype, jnp.float32))

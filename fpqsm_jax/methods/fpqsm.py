@@ -32,8 +32,8 @@ class SubgradientMethod(Method):
         return state.steps >= 0
 
     def _init(self, work: Problem, x: Array, tol: Array, warm: Any) -> tuple[Array, Record]:
-        xp, x = namespace(x), work._project(x)
-        first = candidate(work, x, xp.zeros((), dtype=xp.int32), tol)
+        x = work._project(x)
+        first = candidate(work, x, _code(x, 0), tol)
         return x, Record(first, work.objective._bending(x), _code(x, Status.MAX_STEPS))
 
     def _report(self, work: Problem, state: State, tol: Array) -> Report:

@@ -5,6 +5,7 @@ from typing import Self
 from .._core.arrays import Array, PyTree, norm
 from .._core.checks import Checked
 from .._core.layout import Layout
+from .._core.settings import standard_promotion
 from ..functions import bind_at
 from .pieces import Opaque, Piece
 
@@ -15,11 +16,13 @@ class Set(Checked):
     Methods with an underscore take the flat vector, and are called on the result of `_bind`.
     """
 
+    @standard_promotion
     def __call__(self, x: PyTree) -> PyTree:
         """T(x), in the array library of `x`."""
         layout, bound, flat = bind_at(self, x)
         return layout.unravel(bound._apply(flat))
 
+    @standard_promotion
     def violation(self, x: PyTree) -> Array:
         """The distance from `x` to the set, or to the farthest of the simple sets it is made of."""
         _, bound, flat = bind_at(self, x)
