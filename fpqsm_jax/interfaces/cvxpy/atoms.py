@@ -109,7 +109,7 @@ def _upper_tri(x: Array) -> Array:
 _WRAPPED = "nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric"
 WRAPS = tuple(f"{name}_wrap" for name in _WRAPPED)
 
-RULES: dict[str, Rule] = {
+RULES: dict[str, Any] = {
     # Affine.
     "AddExpression": _folded(operator.add),
     "NegExpression": _plain(operator.neg),

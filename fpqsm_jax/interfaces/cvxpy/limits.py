@@ -53,7 +53,9 @@ def check_covered(problem: cp.Problem, scope: Scope) -> None:
         if node.args and not scope.is_fixed(node):
             if kind(node) not in RULES:
                 raise NotImplementedError(f"The atom {kind(node)} is not covered. {advice}")
-            if any(isinstance(item, cp.Expression) and scope.reads_data(item) for item in node.get_data() or ()):
+            if any(
+                isinstance(item, cp.Expression) and scope.reads_data(item) for item in node.get_data() or ()
+            ):
                 raise NotImplementedError(f"A Parameter that shapes the atom {kind(node)} cannot be data.")
 
 
