@@ -10,7 +10,7 @@ from . import datasets, paper, risk
 from .batch import solve_batch, sweep
 from .interfaces.cvxpy import from_cvxpy, solve_cvxpy
 from .interfaces.scipy import scipy_method
-from .methods import FPQSM, QSM, Ellipsoid, Newton, RestartedFPQSM
+from .methods import FPQSM, QSM, Ellipsoid, FixedPointNewton, Newton, RestartedFPQSM
 from .objectives import CappedNorm, CobbDouglas, LinearFractional, Quasiconvex, Ratio, WorstRatio
 from .problem import Problem
 from .sets import (
@@ -46,6 +46,7 @@ __all__ = [
     "CappedNorm",
     "CobbDouglas",
     "Ellipsoid",
+    "FixedPointNewton",
     "FixedPoints",
     "HalfSpace",
     "L1Ball",

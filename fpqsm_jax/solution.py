@@ -35,6 +35,8 @@ class Cause(enum.IntEnum):
     INTERRUPTED = 6
     FLAT = 7
     COMPROMISE = 8
+    EXPANSIVE = 20
+    NO_FIXED_POINT = 21
 
 
 _MESSAGES = {
@@ -62,6 +64,10 @@ _CAUSES = {
     "iterates there with `domain`.",
     Cause.COMPROMISE: "The least violation of a LeastViolation set was not found to full accuracy, so `x` "
     "may lie outside that set. Bring its members to similar units, or use float64.",
+    Cause.EXPANSIVE: "A FixedPoints mapping was seen to expand the distance between two points, so it is not "
+    "nonexpansive and proves nothing about `x`. If it takes a gradient step, shorten that step.",
+    Cause.NO_FIXED_POINT: "A mapping has no fixed point, or none that the other sets allow. Check that its "
+    "iterates settle, and relax a limit or use LeastViolation for the best compromise.",
     Cause.TIME_LIMIT: "The time limit ended the run. Pass solution.state as x0 to go on.",
     Cause.INTERRUPTED: "The run was interrupted. Pass solution.state as x0 to go on.",
     Cause.FLAT: "The objective is flat around `x`, which proves nothing for a quasiconvex function. "

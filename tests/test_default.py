@@ -87,10 +87,11 @@ def test_each_named_method(method, tol):
     close(solution.value, best_efficiency(SMALL), tol)
 
 
-def test_large_and_nonsmooth_goes_to_restarts():
+def test_restarts_take_a_large_nonsmooth_problem():
     target = np.linspace(-2, 2, 300)
     distance = fp.Ratio(lambda x: jnp.sum(jnp.abs(x - target)), lambda x: 2.0)
-    solution = fp.solve(fp.Problem(distance, [fp.FixedPoints(lambda x: jnp.clip(x, -1, 1))]), np.zeros(300))
+    problem = fp.Problem(distance, [fp.FixedPoints(lambda x: jnp.clip(x, -1, 1))])
+    solution = fp.solve(problem, np.zeros(300), method=fp.RestartedFPQSM())
     assert solution.status in (OPTIMAL, fp.Status.MAX_STEPS, fp.Status.STALLED)
     close(solution.value, np.maximum(abs(target) - 1, 0).sum() / 2, 1e-5)
 

@@ -18,10 +18,10 @@ from .._core.layout import Layout
 from ..driver.run import Job
 from ..driver.search import search
 from ..driver.segments import Options
-from ..methods import Method, Newton
+from ..methods import FixedPointNewton, Method, Newton
 from ..problem import Problem
 from ..solution import Solution
-from . import conditions
+from . import conditions, fixed_point
 from .conditions import Point, model_at
 from .undefined import along, is_moving, nan_where
 
@@ -55,6 +55,9 @@ def differentiable_search(job: Job, second: Method | None, options: Options) -> 
         x, value = _attached(
             job.problem, job.layout, Point(inner.iterate.z, inner.iterate.dual), inner.scale, solved, x, value
         )
+    elif isinstance(solution.state.inner, FixedPointNewton.inner):
+        solved &= solution.status == 0
+        x, value = fixed_point.attach(job.problem, job.layout, solution.state, solved, x, value)
     else:
         x, value = _without_derivatives(job.problem, (x, value))
     multipliers, history = _without_derivatives(job.problem, (solution.multipliers, solution.history))
