@@ -8,6 +8,7 @@ from typing import Any
 
 from . import datasets, paper, risk
 from .batch import solve_batch, sweep
+from .explanation import explain
 from .interfaces.cvxpy import from_cvxpy, solve_cvxpy
 from .interfaces.scipy import scipy_method
 from .methods import FPQSM, QSM, Ellipsoid, FixedPointNewton, Newton, RestartedFPQSM
@@ -21,6 +22,7 @@ from .sets import (
     HalfSpace,
     L1Ball,
     LeastViolation,
+    MatrixInequality,
     Polyhedron,
     PositiveSemidefinite,
     SecondOrderCone,
@@ -53,6 +55,7 @@ __all__ = [
     "LeastViolation",
     "LinearFractional",
     "Newton",
+    "MatrixInequality",
     "Polyhedron",
     "PositiveSemidefinite",
     "Problem",
@@ -70,6 +73,7 @@ __all__ = [
     "constant",
     "datasets",
     "diminishing",
+    "explain",
     "firm_up",
     "from_cvxpy",
     "load_state",

@@ -15,6 +15,8 @@ from ._core.layout import Labels, Layout, as_tree, flatten_point
 from ._core.settings import standard_promotion
 from .driver import search
 from .driver.chunks import checked_devices, map_lanes
+from .driver.compromise import is_unsettled
+from .driver.planning import planned
 from .driver.run import Job
 from .driver.segments import Options
 from .entry import labelled, labels_met, unlabelled
@@ -221,10 +223,12 @@ def solve_batch(
     code, shared, job = _traced_job(job_of, leaves)
     leaves, labels = aligned_tables(given, leaves, job.layout, found[-1])
     size = job.layout.size
+    if not (method and method.fixed_budget) and not is_unsettled(job):
+        job, _ = planned(job)  # here, where the numbers that all rows share are known
     if options.stride:
         search.check_history(
             job,
-            search.budget_of(job.method or search.planned(job).first, size, options),
+            search.budget_of(job.method or planned(job)[0].method, size, options),
             options.stride,
             count,
         )

@@ -35,6 +35,11 @@ class Cause(enum.IntEnum):
     INTERRUPTED = 6
     FLAT = 7
     COMPROMISE = 8
+    PRECISION = 9
+    ZERO_OVER_ZERO = 10
+    UNPROVED_SET = 11
+    MISREAD = 12
+    ZERO_FACTORS = 13
     EXPANSIVE = 20
     NO_FIXED_POINT = 21
 
@@ -68,6 +73,16 @@ _CAUSES = {
     "nonexpansive and proves nothing about `x`. If it takes a gradient step, shorten that step.",
     Cause.NO_FIXED_POINT: "A mapping has no fixed point, or none that the other sets allow. Check that its "
     "iterates settle, and relax a limit or use LeastViolation for the best compromise.",
+    Cause.PRECISION: "Rounding hides whether the value is within tol: its terms are far larger than it is. "
+    "Check `gap`; then use float64, loosen tol, or shift the variables so that less cancels.",
+    Cause.ZERO_OVER_ZERO: "The denominator is zero at feasible points, and the ratio is 0/0 along a whole plane "
+    "of them, as with a singular covariance and weights of both signs. Add a little to the covariance's "
+    "diagonal, or a constraint that keeps the denominator positive.",
+    Cause.UNPROVED_SET: "No feasible point was found, but a constraint is not known to be convex, so there may "
+    "be one. Start from a feasible point, or see fp.explain for a spelling that can be proved.",
+    Cause.MISREAD: "The proof that the program rests on does not hold for this lane's numbers. "
+    "Solve it alone, outside jit and vmap, or leave `method` at its default.",
+    Cause.ZERO_FACTORS: "The limits force some factors to zero, so the output is 0 at every feasible point.",
     Cause.TIME_LIMIT: "The time limit ended the run. Pass solution.state as x0 to go on.",
     Cause.INTERRUPTED: "The run was interrupted. Pass solution.state as x0 to go on.",
     Cause.FLAT: "The objective is flat around `x`, which proves nothing for a quasiconvex function. "
@@ -122,6 +137,7 @@ class Solution(Node):
     _cause: Array
     _conflict: Array  # which sets take part in the proof of infeasibility
     _names: tuple[str, ...]
+    proved: Array = False  # quasiconvexity was proved from the code
     _labels: Any = ()  # of x, from pandas input
     static = ("_names", "_labels")
 

@@ -12,17 +12,18 @@ from ._core.compiling import in_trace
 from ._core.layout import flatten_point
 from ._core.meshes import on_any_mesh
 from .derivatives import differentiable_search, lenient_minimiser
-from .driver import search
+from .driver import host, search
 from .driver.compromise import settled
+from .driver.planning import forget, planned
 from .driver.run import Job
 from .driver.segments import Options, natively
 from .entry import entry_point
 from .functions import bind_functions, trace_functions
 from .methods import Method, State
-from .methods.automatic import Plan, owner
+from .methods.automatic import owner
 from .methods.base import default_tol, working_dtype
 from .problem import Problem
-from .solution import Solution
+from .solution import Cause, Solution, Status
 
 
 @entry_point
@@ -36,7 +37,7 @@ def solve(
     history: int | bool = False,
     progress: bool = False,
     time_limit: float | None = None,
-    compiled: bool = True,
+    compiled: bool | None = None,
 ) -> Solution:
     """Solve one problem. It composes with `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -50,7 +51,8 @@ def solve(
         history: Keep every `history`-th iterate.
         progress: Show a progress bar.
         time_limit: Seconds, without compilation, after which the run returns what it has.
-        compiled: If false, functions need not be traceable, and results are arrays of `x0`'s library.
+        compiled: By default a solve starts at once on NumPy, and compiles when that pays. If true, it always
+            compiles. If false, functions need not be traceable, and results are arrays of `x0`'s library.
     """
     if method is not None and not isinstance(method, Method):
         raise TypeError(
@@ -59,15 +61,15 @@ def solve(
         )
     options = checked_options(max_steps, history, progress, time_limit)
     job = job_for(problem, x0, method, tol)
-    if not compiled and method is not None and method.native:
+    if compiled is not None and not compiled and method is not None and method.native:
         native = bind_functions(job, lambda function: function.bind(job.layout, job.x))
         native = native._replace(tol=default_tol(job.x) if tol is None else job.tol)
         return natively(native, search.budget_of(method, job.layout.size, options), options)
-    if compiled:
-        return solve_job(for_compiling(job), options)
+    if compiled or compiled is None:
+        return solve_job(for_compiling(job), options._replace(compiled=compiled))
     dtype = working_dtype(job.x)
     black_box = bind_functions(job, lambda function: function.traced_or_called_back(job.layout, job.x, dtype))
-    solution = solve_job(for_compiling(black_box), options)
+    solution = solve_job(for_compiling(black_box), options._replace(compiled=None))
     return solution._replace(
         x=jax.tree.map(lambda leaf: like(leaf, job.x), solution.x), value=like(solution.value, job.x)
     )
@@ -129,11 +131,19 @@ def solve_job(job: Job, options: Options) -> Solution:
         )
     if job.method is not None and job.method.fixed_budget:
         return search.run_once(job, options, traced).solution
-    job = settled(job, _anchor)
-    first, second = search.planned(job) if job.method is None else Plan(job.method, None)
-    job = job._replace(method=first)
-    return differentiable_search(job, second, options) if traced else search.search(job, second, options)[0]
-
-
-def _anchor(job: Job) -> tuple[Array, Array]:
-    return lenient_minimiser(job._replace(method=search.planned(job).first))
+    if options.compiled is None and (traced or jax.default_backend() != "cpu"):
+        options = options._replace(compiled=True)
+    job = settled(job, lambda inner: lenient_minimiser(planned(inner._replace(method=None))[0], options.compiled))
+    if traced:
+        return differentiable_search(*planned(job), options)
+    if options.compiled is None and not host.is_worth_compiling(job):
+        return search.search(*planned(job), options)[0]
+    is_forced, options = options.compiled, options._replace(compiled=True)
+    solution = search.search(*planned(job, afresh=False), options)[0]
+    if np.asarray(solution.status) != Status.STALLED:
+        return solution
+    if np.asarray(solution._cause) == Cause.MISREAD:
+        forget(job)
+        return solve_job(job, options._replace(compiled=is_forced))
+    # The host has float64 and a sparse factorisation.
+    return solution if is_forced else search.search(*planned(job), options._replace(compiled=None))[0]

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
+import scipy.linalg
 
 from .arrays import Array, PyTree, divide, dot, namespace
 
@@ -23,11 +25,43 @@ _SPECTRAL_FLOPS = 30  # times n³: an upper bound on that estimate for eigenvalu
 
 def factorise(matrix: Array) -> Callable[[Array], Array]:
     """A solver for `matrix`. Its answers are NaN if the matrix is not positive definite."""
-    # Transposed, a symmetric matrix is in the column order that LAPACK wants.
-    cholesky = lambda matrix: jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    lower = grouped(cholesky, len(matrix) ** 3 / 3)(matrix)
+    lower = cholesky(matrix)
+    if not isinstance(matrix, jax.Array):
+        return lambda rhs: scipy.linalg.get_lapack_funcs("potrs", (lower,))(lower, rhs, lower=True)[0]
     solve = grouped(lambda lower, rhs: jax.scipy.linalg.cho_solve((lower, True), rhs), matrix.size)
     return lambda rhs: solve(lower, rhs)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, in NumPy or JAX. It is NaN if the matrix is not positive definite."""
+    if isinstance(matrix, jax.Array):
+        return _cholesky(matrix)
+    lower, failed = scipy.linalg.get_lapack_funcs("potrf", (matrix,))(matrix.T, lower=True)
+    return np.full_like(matrix, np.nan) if failed else lower
+
+
+@jax.custom_jvp
+def _cholesky(matrix: Array) -> Array:
+    # Transposed, a symmetric matrix is in the column order that LAPACK wants.
+    lower = lambda matrix: jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return grouped(lower, len(matrix) ** 3 / 3)(matrix)
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower = _cholesky(*primals)
+    inverse = _inverse_of_lower(lower)
+    turned = dot(dot(inverse, (tangents[0] + tangents[0].T) / 2), inverse.T)
+    return lower, dot(lower, jnp.tril(turned) - jnp.diag(jnp.diagonal(turned)) / 2)
+
+
+@jax.custom_jvp
+def _inverse_of_lower(lower: Array) -> Array:
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    return grouped(lambda lower: jax.scipy.linalg.solve_triangular(lower, identity, lower=True), len(lower) ** 3)(lower)
+
+
+_inverse_of_lower.defjvps(lambda change, inverse, _: -dot(dot(inverse, change), inverse))
 
 
 def factorise_indefinite(matrix: Array) -> Callable[[Array], Array]:

@@ -7,11 +7,13 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from .arrays import Array, as_real, dot, like, namespace, to_numpy
 from .checks import real
 from .node import Node
 
+_SPARSE_BELOW = 0.1  # the share of nonzero entries at which a sparse product is as fast as a dense one
 _BAND = 16_384  # columns
 
 
@@ -88,8 +90,19 @@ def _pick(vector: Array, places: Array) -> Array:
     return vector[places]
 
 
+def _on_host(matrix: Sparse, x: Array) -> Any:
+    """SciPy's own form, kept with the matrix, if nothing is JAX's. Its products are five times faster."""
+    if not all(isinstance(part, np.ndarray) for part in (matrix.data, matrix.rows, x)):
+        return None
+    if "_compressed" not in matrix.__dict__:
+        matrix._store(_compressed=to_scipy(matrix))
+    return matrix.__dict__["_compressed"]
+
+
 def times(matrix: Matrix, x: Array) -> Array:
     if isinstance(matrix, Sparse):
+        if (compressed := _on_host(matrix, x)) is not None:
+            return compressed @ x
         return _add_up(matrix.data * _pick(x, matrix.columns), matrix.rows, matrix.shape[0])
     return (
         dot(x, matrix.T) if namespace(x) is not jnp else jnp.einsum("j,ij->i", x, matrix, precision="highest")
@@ -98,16 +111,27 @@ def times(matrix: Matrix, x: Array) -> Array:
 
 def transpose_times(matrix: Matrix, y: Array) -> Array:
     if isinstance(matrix, Sparse):
+        if (compressed := _on_host(matrix, y)) is not None:
+            return compressed.T @ y
         return _add_up(matrix.data * _pick(y, matrix.rows), matrix.columns, matrix.shape[1])
     return dot(y, matrix)
 
 
-def gram(rows: Array, weights: Array) -> Array:
-    """rowsᵀ·diag(weights)·rows, for a dense JAX matrix."""
-    if rows.shape[0] == 1:
-        return weights * rows.T * rows
+def cross(a: Array, b: Array) -> Array:
+    """aᵀ·b, for a dense matrix and a matrix or vector."""
+    if not isinstance(a, jax.Array) and not isinstance(b, jax.Array):
+        return a.T @ b
+    if b.ndim == 1:
+        return dot(jnp.asarray(b), a)
+    if a.shape[0] == 1:
+        return a.T * b
     # With the transpose folded into the product, XLA picks a CPU kernel that takes twice as long.
-    return dot(jax.lax.optimization_barrier(rows.T * weights), rows)
+    return dot(jax.lax.optimization_barrier(jnp.asarray(b).T), a).T
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """rowsᵀ·diag(weights)·rows, for a dense matrix."""
+    return cross(rows, rows * weights[:, None])
 
 
 def row(matrix: Matrix, index: Array) -> Array:
@@ -135,6 +159,20 @@ def to_dense(matrix: Matrix) -> Array:
     dense = np.zeros(matrix.shape, matrix.data.dtype)
     np.add.at(dense, (matrix.rows, matrix.columns), matrix.data)
     return dense
+
+
+def sparse_if_cheaper(matrix: Array) -> Matrix:
+    """Only a NumPy matrix has entries that can be counted."""
+    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or np.count_nonzero(matrix) > _SPARSE_BELOW * matrix.size:
+        return matrix
+    rows, columns = np.nonzero(matrix)
+    return Sparse(matrix[rows, columns], rows, columns, matrix.shape)
+
+
+def to_scipy(matrix: Matrix) -> Any:
+    if isinstance(matrix, Sparse):
+        return scipy.sparse.csr_array((matrix.data, (matrix.rows, matrix.columns)), matrix.shape)
+    return scipy.sparse.csr_array(matrix)
 
 
 def _to_sparse(matrix: Matrix) -> Sparse:

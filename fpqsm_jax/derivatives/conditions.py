@@ -1,177 +1,168 @@
-"""The optimality conditions at a solution, as functions that JAX can differentiate."""
+"""The optimality conditions of a program, as equations that JAX can differentiate.
 
+One vector v holds both the multipliers Π(v) and the slacks Π(v) − v, where Π projects onto the cone.
+This is Minty's parametrisation, as in Agrawal et al., "Differentiating through a cone program" (2019).
+Everything is in the units of the program's scales.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._core import matrix as matrices
-from .._core.arrays import Array, divide, select
-from .._core.factorising import factorise_indefinite
-from .._core.lanes import when
+from .._core.arrays import Array, divide, epsilon, pattern, positive_part, root, select
+from .._core.factorising import eigh
 from .._core.layout import Layout
-from ..methods.model import Model
-from ..methods.newton import frame as frames
-from ..methods.newton.method import model_for
+from ..linear.base import Damping
+from ..linear.choice import choose
+from ..methods.newton.start import in_cone, kinds
+from ..methods.newton.state import Answer
 from ..problem import Problem
+from ..program import recovery
+from ..program.cones import Scaling, gather
+from ..program.program import Local, Program, Question
+from ..program.scaling import Scales
+from ..sets.cones import clipped_eigenvalues
 
 _REFINEMENTS = 6
-_SHARPENINGS = 4
-_CLEAR = 100.0  # a slack and its multiplier, each relative, must differ by this factor to say which is zero
-_BEYOND_DOUBT = 1e5  # and by this one for that to be taken on trust
+_SHARPENINGS = 3  # each squares an error that starts below 1e-3
+_GIVE = 0.5  # as a power of eps: how far a limit that binds yields, before refinement
+_RIDGE = 0.625  # likewise, how firmly a direction that is free is held
+_OPTIMUM = np.int32(Question.OPTIMUM)
+
+Linear = Callable[[Array], Array]
 
 
-class Point(NamedTuple):
-    """Newton's variables, and a multiplier for each of its constraints."""
-
-    z: Array
-    dual: Array
+class Found(NamedTuple):
+    answer: Answer
+    scales: Scales
 
 
-def model_at(problem: Problem, layout: Layout, point: Point) -> Model:
-    x = point.z[: layout.size]
-    return model_for(problem._bind(layout, x), x, None)[0]
+def _rows(found: Scales) -> Array:
+    return jnp.where(found.rows > 0, found.rows, 1)
 
 
-def constraints(model: Model, z: Array) -> Array:
-    """c(z) ≤ 0, with zero where there is no limit."""
-    y, limited = (
-        matrices.times(model.matrix, z),
-        lambda limit, value: jnp.where(jnp.isfinite(limit), value, 0),
-    )
-    return frames.filled(
-        model,
-        z.dtype,
-        row_lower=limited(model.row_lower, model.row_lower - y),
-        row_upper=limited(model.row_upper, y - model.row_upper),
-        lower=limited(model.lower, model.lower - z),
-        upper=limited(model.upper, z - model.upper),
-        curved=limited(model.level, model.curved(z) - model.level),
-        ratios=jnp.divide(*model.parts(z)) - z[-1] if model.has_level else 0,
-    )
+def point_of(found: Found) -> Array:
+    """z, then v."""
+    (z, slack, dual, *_), rows = found.answer, _rows(found.scales)
+    return jnp.concatenate([z / found.scales.columns, dual * rows / found.scales.cost - slack / rows])
 
 
-def lagrangian(model: Model, point: Point) -> Array:
-    objective = point.z[-1] if model.has_level else jnp.divide(*model.parts(point.z))[0]
-    return objective + point.dual @ constraints(model, point.z)
+def _spectral(v: Array, function: Callable[[Array], Array]) -> Array:
+    """Apply a function to both eigenvalues of each second-order cone's column."""
+    length = root((v[1:] ** 2).sum(0))
+    high, low = function(v[0] + length), function(v[0] - length)
+    slope = jnp.where(length > 0, divide(high - low, 2 * length), v[0] > 0)
+    return jnp.concatenate([(high + low)[None] / 2, slope * v[1:]])
 
 
-def one_sided(model: Model, point: Point) -> Point:
-    """Newton's multipliers with those of equalities and fixed variables put on the side that binds."""
-    parts = frames.split(model, point.dual)
-    rows = parts.row_upper
-    parts = parts._replace(
-        row_lower=jnp.where(model.equal_rows, jnp.maximum(-rows, 0), parts.row_lower),
-        row_upper=jnp.where(model.equal_rows, jnp.maximum(rows, 0), rows),
-    )
-    force = jax.grad(lambda z: lagrangian(model, Point(z, parts.join())))(point.z)
-    lower, upper = (
-        jnp.where(model.fixed, jnp.maximum(side * force, 0), own)
-        for side, own in ((1, parts.lower), (-1, parts.upper))
-    )
-    return Point(point.z, parts._replace(lower=lower, upper=upper).join())
+class Conditions:
+    def __init__(self, problem: Problem, layout: Layout, found: Scales) -> None:
+        x = found.columns[: layout.size]
+        self.program, self.scales, self.rows = Program(problem._bind(layout, x), x), found, _rows(found)
+        self.inequality, self.equality = kinds(self.program, found, _OPTIMUM)
+
+    def parts(self, point: Array) -> tuple[Array, Array, Array]:
+        """z, v and Π(v)."""
+        z, v = point[: self.program.width] * self.scales.columns, point[self.program.width :]
+        linear, quadratic, matrices = self.program.cones.split(v)
+        kept = jnp.where(self.equality | (self.inequality & (linear > 0)), linear, 0)
+        cones = [_spectral(part, positive_part) for part in quadratic]
+        return z, v, gather([kept, *cones, *(clipped_eigenvalues((part + part.T) / 2) for part in matrices)])
+
+    def _local(self, z: Array, projected: Array, dense: bool = False) -> tuple[Local, Array]:
+        dual = projected * self.scales.cost / self.rows
+        return self.program.local(z, None, dual, self.scales.balances, _OPTIMUM, dense=dense), dual
+
+    def x(self, point: Array) -> Array:
+        z = point[: self.program.width] * self.scales.columns
+        return z[: self.program.size] / z[self.program.size]
+
+    def value(self, point: Array) -> Array:
+        """The Lagrangian, as the user's value."""
+        z, _, projected = self.parts(point)
+        local, dual = self._local(z, projected)
+        lagrangian = local.value - (dual * (local.matrix.times(z) - local.rhs)).sum()
+        return self.program.problem._sign * recovery.reported(self.program, lagrangian)
+
+    def residual(self, point: Array) -> Array:
+        z, v, projected = self.parts(point)
+        local, dual = self._local(z, projected)
+        force = (local.gradient - local.matrix.pull(dual)) * self.scales.columns / self.scales.cost
+        values = jnp.where(self._live, (local.matrix.times(z) - local.rhs) / self.rows, 0)
+        return jnp.concatenate([force, values - (projected - v)])
+
+    @property
+    def _live(self) -> Array:
+        return in_cone(self.program, self.inequality | self.equality)
+
+    def _centred(self, v: Array) -> tuple[Array, Array]:
+        """A slack and a multiplier on the central path, very near those of v. Their scaling is Π's derivative."""
+        linear, quadratic, matrices = self.program.cones.split(v)
+        give, pairs = epsilon(v) ** _GIVE, []
+        lifted = lambda e, size: (e + jnp.sqrt(e**2 + 4 * give * jnp.where(size > 0, size, 1) ** 2)) / 2
+        for part in quadratic:
+            size = root((part**2).sum(0))
+            dual = _spectral(part, lambda e: lifted(e, size))  # noqa: B023
+            pairs.append((dual - part, dual))
+        for part in matrices:
+            values, vectors = eigh(jnp.nan_to_num(part + part.T) / 2)
+            pairs.append(tuple((vectors * lifted(e, jnp.abs(values).max())) @ vectors.T for e in (-values, values)))
+        slack, dual = (gather([linear, *(pair[side] for pair in pairs)]) for side in range(2))
+        return slack * self.rows, dual * self.scales.cost / self.rows
+
+    def inverses(self, point: Array) -> tuple[Linear, Linear]:
+        """Close to those of the residual's derivative and of its transpose, even where it is singular."""
+        program, found, rows, width = self.program, self.scales, self.rows, self.program.width
+        back_end, (z, v, projected), eps = choose(program, None), self.parts(point), epsilon(point)
+        local, _ = self._local(z, projected, back_end.forms_hessian)
+        matrix, linear = back_end.adopt(local.matrix), program.cones.linear
+        binds = self.equality | (self.inequality & (v[:linear] > 0))
+        stiffness = jnp.where(binds, found.cost / (eps**_GIVE * rows[:linear] ** 2), local.stiffness)
+        weights = Scaling(program.cones, *self._centred(v)).weights(stiffness)
+        damping = Damping(eps**_RIDGE * found.cost / found.columns**2, 8 * eps, eps * found.cost)
+        solve = back_end.factorise(matrix, weights, local.hessian, damping)
+        live = lambda vector: jnp.where(self._live, vector, 0)
+
+        def forward(rhs: Array) -> Array:
+            dz, dual = solve(rhs[:width] * found.cost / found.columns, live(rhs[width:]) * rows)
+            return jnp.concatenate([dz / found.columns, rhs[width:] + live(dual * rows / found.cost - matrix.times(dz) / rows)])
+
+        def backward(rhs: Array) -> Array:
+            first = matrix.pull(live(rhs[width:]) / rows) - rhs[:width] / found.columns
+            dz, dual = solve(first * found.cost, live(rhs[width:]) * rows)
+            return jnp.concatenate([-dz / found.columns, rhs[width:] + live(dual * rows / found.cost)])
+
+        return forward, backward
+
+    def sharpened(self, point: Array) -> Array:
+        """After semismooth Newton steps. An interior point cannot tell a small multiplier from a small slack."""
+
+        def step(_: int, now: Array) -> Array:
+            residual, linearised = jax.linearize(self.residual, now)
+            return now - refined(self.inverses(now)[0], linearised, residual)
+
+        exact, size = jax.lax.fori_loop(0, _SHARPENINGS, step, point), lambda p: jnp.abs(self.residual(p)).max()
+        return select(size(exact) < size(point), exact, point)
+
+    def is_irregular(self, point: Array) -> Array:
+        """Whether x has no derivative: it can move and stay optimal, or a limit binds at no price."""
+        width, eps = self.program.width, epsilon(point)
+        x, pull = jax.vjp(self.x, point)
+        sizes = jnp.maximum(jnp.abs(x), self.scales.columns[: len(x)] / self.scales.columns[len(x)])
+        # Along a free direction nothing but the ridge resists a force.
+        response = self.inverses(point)[0](pull(jnp.asarray(pattern(len(x)), x.dtype) / sizes)[0])
+        moved = jax.jvp(self.x, (point,), (response,))[1]
+        is_free = ~(jnp.max(jnp.abs(moved) / sizes) * eps**_RIDGE < _FREE_FROM)
+        linear = point[width : width + self.program.cones.linear]
+        return is_free | jnp.any(self.inequality & (jnp.abs(linear) < eps**_RIDGE / 10))
 
 
-class Activity(NamedTuple):
-    active: Array
-    unclear: Array  # some constraint is tight with a zero multiplier, so x has a kink
-    misfit: Array  # the largest violation or negative multiplier, each relative
-    stiffness: Array  # of each active constraint, as a spring
-    floor: Array
-    sizes: Array
+_FREE_FROM = 1e-4  # of the response that the ridge alone would allow
 
 
-def activity(model: Model, point: Point, scale: Array, margin: float = _CLEAR) -> Activity:
-    z, dual = jax.lax.stop_gradient(point)
-    kind = frames.kinds(model)
-    ratios = frames.evaluate_ratios(model, z, jnp.zeros(1, z.dtype))
-    natural = jnp.abs(ratios.value) + ratios.terms @ jnp.maximum(jnp.abs(z), scale)
-    natural = jnp.where(natural > 0, natural, 1)
-    sizes = jnp.maximum(jnp.abs(z), scale)
-    if model.has_level:
-        sizes = sizes.at[-1].set(natural)
-    terms = frames.evaluate_limits(model, kind, z, sizes).terms + frames.filled(
-        model, z.dtype, ratios=natural
-    )
-    slack, price = -divide(constraints(model, z), terms), dual * terms / natural
-    parts = frames.split(model, dual)
-    lower_rows, lower_bounds = parts.row_lower != 0, parts.lower != 0
-    always = frames.filled(
-        model,
-        bool,
-        row_lower=model.equal_rows & lower_rows,
-        row_upper=model.equal_rows & ~lower_rows,
-        lower=model.fixed & lower_bounds,
-        upper=model.fixed & ~lower_bounds,
-    )
-    optional = (kind.inequality | frames.filled(model, bool, ratios=True)) & (terms > 0)
-    active = always | (optional & (price > slack))
-    less, more = jnp.minimum(price, slack), jnp.maximum(price, slack)
-    unclear = jnp.any(optional & (more < jnp.maximum(margin * less, model.eps**0.65)))
-    misfit = jnp.max(jnp.where(optional, -less, 0))
-    rows = matrices.times(model.magnitudes, sizes)
-    plain = frames.filled(model, z.dtype, row_lower=rows, row_upper=rows, lower=sizes, upper=sizes)
-    stiffness = jnp.where(active, divide(natural * model.eps**-0.38, jnp.maximum(terms, plain) ** 2), 0)
-    return Activity(active, unclear, misfit, stiffness, model.eps**0.62 * natural / sizes**2, sizes)
-
-
-def residual(model: Model, point: Point, active: Array) -> Point:
-    """Zero at the solution: the Lagrangian's gradient, the active constraints, and the other multipliers."""
-    held = Point(point.z, jnp.where(active, point.dual, 0))
-    gradient = jax.grad(lambda z: lagrangian(model, held._replace(z=z)))(point.z)
-    return Point(gradient, jnp.where(active, constraints(model, point.z), point.dual))
-
-
-def solve_linearised(model: Model, point: Point, at: Activity, rhs: Point) -> tuple[Point, Array]:
-    """Solve the derivative of `residual` for `rhs`, and give the last correction's relative size.
-
-    A regularised factorisation, refined, converges even if constraints are redundant or x is not
-    unique, so long as a solution exists.
-    """
-    z, dual = point
-    gradient = lambda y: residual(model, Point(y, dual), at.active).z
-    hessian = jax.jacfwd(gradient)(z)
-    _, push = jax.linearize(lambda y: constraints(model, y), z)
-    pull = lambda weights: jax.linear_transpose(push, z)(weights)[0]
-    parts = frames.split(model, at.stiffness)
-    nonlinear = lambda y: jnp.concatenate(frames.split(model, constraints(model, y))[4:6])
-    weights = jnp.concatenate([parts.row_lower + parts.row_upper, parts.curved, parts.ratios])
-    slopes = frames.with_jacobian(nonlinear, z, parts.curved.shape[0] + parts.ratios.shape[0])[1]
-    rows = jnp.concatenate([matrices.to_dense(model.matrix), slopes])
-    matrix = hessian + matrices.gram(rows, weights) + jnp.diag(parts.lower + parts.upper + at.floor)
-    matrix += jnp.diag(300 * model.eps * jnp.abs(jnp.diagonal(matrix)))
-    units = 1 / jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    solve = factorise_indefinite(matrix * units[:, None] * units)
-
-    def refine(_: int, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        dz, dd = carry[0]
-        stretch = at.stiffness * (push(dz) - rhs.dual)
-        change = units * solve(units * (rhs.z - hessian @ dz - pull(dd + stretch)))
-        size = lambda v: jnp.max(jnp.abs(v) / at.sizes)
-        return Point(dz + change, dd + stretch + at.stiffness * push(change)), divide(
-            size(change), size(dz + change)
-        )
-
-    start = (jax.tree.map(jnp.zeros_like, rhs), jnp.zeros((), z.dtype))
-    (dz, dd), change = jax.lax.fori_loop(0, _REFINEMENTS, refine, start)
-    return Point(dz, jnp.where(at.active, dd, rhs.dual)), change
-
-
-def sharpened(model: Model, point: Point, scale: Array, solved: Array) -> Point:
-    """`point`, made exact by active-set steps if it leaves in doubt which constraints bind.
-
-    An interior point cannot tell a small multiplier from a small slack, and x's derivative turns on that.
-    """
-
-    def step(_: int, carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        now = carry[0]
-        at = activity(model, now, scale)
-        change = solve_linearised(model, now, at, residual(model, now, at.active))[0]
-        return jax.tree.map(jnp.subtract, now, change), jnp.max(jnp.abs(change.z) / at.sizes), at.misfit
-
-    def exact() -> Point:
-        zero = jnp.zeros((), point.z.dtype)
-        found, moved, misfit = jax.lax.fori_loop(0, _SHARPENINGS, step, (point, zero, zero))
-        return select((moved < model.eps**0.5) & (misfit < model.eps**0.5), found, point)
-
-    return when(solved & activity(model, point, scale, _BEYOND_DOUBT).unclear, exact, point)
+def refined(inverse: Linear, product: Linear, rhs: Array) -> Array:
+    step = lambda _, solution: solution + inverse(rhs - product(solution))
+    return jax.lax.fori_loop(0, _REFINEMENTS, step, jnp.zeros_like(rhs))

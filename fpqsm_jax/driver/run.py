@@ -12,12 +12,15 @@ from .._core.compiling import compiled
 from .._core.layout import Layout
 from .._core.node import Node, walk
 from ..methods import Method, State
-from ..methods.base import Report, prepare
+from ..methods.automatic import plan
+from ..methods.base import Report, first_verdict, prepare
 from ..problem import Problem
+from ..program.reading import Reading
 from ..sets import LeastViolation
 from ..solution import Best, Cause, History, Solution, Status
-from . import denominators
-from .audit import audited
+from ..verdict import denominators
+from ..verdict.audit import audited
+from ..verdict.judge import judged
 from .progress import report_from_device
 from .unrolled import step_until, take_steps
 
@@ -46,20 +49,30 @@ class _Ready(NamedTuple):
     work: Any
     tol: Array
     valid: Array
+    reading: Any  # None for a method that makes no claims
 
 
-def _ready(job: Job) -> _Ready:
+def _reading(problem: Problem, x: Array) -> Reading:
+    return Reading(problem, x, problem.records)  # type: ignore[attr-defined]
+
+
+def ready_for(job: Job) -> _Ready:
     problem, work = prepare(job.method, job.problem, job.layout, job.x)
-    valid = all_valid((problem, job.method)) & jnp.all(jnp.isfinite(job.x)) & (job.tol > 0)
-    return _Ready(job.method, problem, work, like(job.tol, job.x), valid)
+    valid = np.True_  # concrete input was checked when it was given
+    if isinstance(job.x, jax.Array):
+        valid = all_valid((problem, job.method)) & jnp.all(jnp.isfinite(job.x)) & (job.tol > 0)
+    reading = None
+    if not job.method.fixed_budget:
+        reading = work.program.reading if hasattr(work, "program") else _reading(problem, job.x)
+    return _Ready(job.method, problem, work, like(job.tol, job.x), valid, reading)
 
 
-def _begin(job: Job, ready: _Ready) -> State:
+def first_state(job: Job, ready: _Ready) -> State:
     state = job.resumed or ready.method._start(ready.work, job.layout, job.x, ready.tol, job.warm)
     if ready.method.fixed_budget:
         return state
     # An invalid lane takes no steps, so that it cannot hold up its batch.
-    status = jnp.where(ready.valid, state.inner.status, Status.INVALID_INPUT)
+    status = namespace(job.x).where(ready.valid, state.inner.status, int(Status.INVALID_INPUT))
     return state._replace(inner=state.inner._replace(status=status))
 
 
@@ -104,32 +117,41 @@ def assemble(problem: Problem, state: State, report: Report, history: History | 
         multipliers=report.multipliers,
         history=history,
         state=state,
+        proved=xp.zeros((), dtype=xp.bool),
         _cause=report.cause,
         _conflict=xp.ones(len(problem._sets), dtype=xp.bool) if report.conflict is None else report.conflict,
         _names=tuple(f"{name} ({type(member).__name__})" for name, member in zip(names, problem._sets)),
     )
 
 
-def _finish(ready: _Ready, state: State, history: History | None) -> Outcome:
-    method, problem, x = ready.method, ready.problem, state.point
-    report, doubt = method._report(ready.work, state, ready.tol), None
-    if not method.fixed_budget:
-        report = audited(problem, x, report, ready.tol)
+def concluded(ready: _Ready, state: State, history: History | None) -> Outcome:
+    method, problem, reading, x = ready.method, ready.problem, ready.reading, state.point
+    xp, report, doubt = namespace(x), method._report(ready.work, state, ready.tol), None
+    proved = xp.asarray(False)
+    if reading is not None:
+        # An opaque set is convex by its contract, though nothing proves it.
+        sets_convex = reading.sound & all(s.proved or not s.limits for owned in reading.sets for s in owned)
+        report = judged(problem, x, report, ready.tol, sets_convex, float(np.finfo(problem.traced_as).eps))  # type: ignore[attr-defined]
+        proved = reading.sound & reading.proved & (report.status != Status.NOT_QUASICONVEX) & ready.valid
+        if xp is jnp and not (reading.proved and hasattr(ready.work, "program")):
+            report = audited(problem, x, report, ready.tol, proved)
+        misshapen = ~xp.asarray(problem.objective._quasiconvex(ready.tol))
+        verdicts = [(misshapen & (report.status == Status.OPTIMAL), Status.NOT_QUASICONVEX, Cause.SHAPE)]
         for node in walk(problem.constraints):
             if isinstance(node, LeastViolation) and node._anchor is not None:
-                report = report._replace(
-                    status=jnp.where(node._exact, report.status, Status.STALLED),
-                    cause=jnp.where(node._exact, report.cause, Cause.COMPROMISE),
-                )
-        if denominators.can_change_sign(problem):
-            doubt = jnp.any(denominators.suspicion(problem, x) > 0)
+                verdicts.append((~node._exact, Status.STALLED, Cause.COMPROMISE))
+        status, cause = first_verdict(report, *verdicts)
+        report, proved = report._replace(status=status, cause=cause), proved & ~misshapen & (status != Status.NOT_QUASICONVEX)
+        if denominators.can_change_sign(reading):
+            doubt = xp.any(denominators.suspects(reading))
     report = report._replace(
-        status=jnp.where(ready.valid, report.status, Status.INVALID_INPUT).astype(jnp.int32),
-        cause=jnp.where(ready.valid, report.cause, Cause.NONE).astype(jnp.int32),
+        status=xp.where(ready.valid, report.status, int(Status.INVALID_INPUT)).astype(np.int32),
+        cause=xp.where(ready.valid, report.cause, int(Cause.NONE)).astype(np.int32),
     )
     solution = assemble(problem, state, report, history)
-    hide = lambda v: jnp.where(ready.valid, v, np.nan)
-    return Outcome(solution._replace(x=jax.tree.map(hide, solution.x), value=hide(solution.value)), doubt)
+    hide = lambda v: xp.where(ready.valid, v, np.nan)
+    x, value = jax.tree.map(hide, solution.x), hide(solution.value)
+    return Outcome(solution._replace(x=x, value=value, proved=xp.asarray(proved)), doubt)
 
 
 @compiled("budget", "stride", "progress")
@@ -137,8 +159,8 @@ def whole(
     job: Job, budget: int, stride: int = 0, progress: bool = False, stop: Array | None = None
 ) -> Outcome:
     """At most `budget` steps, keeping every `stride`-th iterate."""
-    ready = _ready(job)
-    state, history = _begin(job, ready), None
+    ready = ready_for(job)
+    state, history = first_state(job, ready), None
     if stride or progress:
         each = stride or max(1, -(-budget // 50))
         if budget % each:
@@ -148,18 +170,18 @@ def whole(
         )
     else:
         state = _proceed(ready, state, budget, stop)
-    return _finish(ready, state, history)
+    return concluded(ready, state, history)
 
 
 @compiled()
 def begin(job: Job) -> State:
-    return _begin(job, _ready(job))
+    return first_state(job, ready_for(job))
 
 
 @compiled("stride", "rows")
 def proceed(job: Job, state: State, stop: Array, stride: int, rows: int) -> tuple[State, History | None]:
     """Go on to step `stop`; with a `stride`, for no more than `rows` of them."""
-    ready = _ready(job)
+    ready = ready_for(job)
     if stride:
         return _record(ready, state, stride, rows, stop, True, 0)
     if ready.method.fixed_budget:
@@ -169,10 +191,19 @@ def proceed(job: Job, state: State, stop: Array, stride: int, rows: int) -> tupl
 
 @compiled()
 def finish(job: Job, state: State) -> Outcome:
-    return _finish(_ready(job), state, None)
+    return concluded(ready_for(job), state, None)
 
 
 @compiled()
-def denominator_turns_negative(job: Job, x: Array, wanted: Array) -> Array:
-    problem = job.problem._bind(job.layout, job.x)
-    return denominators.turns_negative(problem, job.layout, x, wanted, like(job.tol, x))
+def audit(job: Job, solution: Solution) -> Solution:
+    x, report = solution.state.point, Report(solution.status, solution._cause, solution.gap)
+    report = audited(job.problem._bind(job.layout, x), x, report, like(job.tol, x), jnp.asarray(False))
+    return solution._replace(status=report.status.astype(jnp.int32), _cause=report.cause.astype(jnp.int32))
+
+
+def search_denominators(job: Job, x: Array, wanted: Array) -> Array:
+    reading, method_for = _reading(job.problem._bind(job.layout, job.x), x), lambda inner, x: plan(inner, x, True).first
+    return denominators.turns_negative(reading, job.layout, x, wanted, like(job.tol, x), method_for)
+
+
+denominator_turns_negative = compiled()(search_denominators)

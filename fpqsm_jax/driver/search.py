@@ -7,7 +7,6 @@ stage is compiled, and runs only if some lane needs it.
 import functools
 import operator
 import time
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,9 @@ from .._core import memory
 from .._core.arrays import Array, select
 from .._core.compiling import compiled, in_trace
 from .._core.lanes import when
-from .._core.layout import Layout
 from ..methods import Method
-from ..methods.automatic import Plan, owner, plan
 from ..solution import Cause, Solution, Status
-from . import run
+from . import host, run
 from .segments import Options, in_segments
 
 _QUICK_WORK = 1e9  # steps × numbers in the problem; below this a run ends before anyone would stop it
@@ -29,23 +26,6 @@ _LONGEST = 2**31 - 2
 # How a run may end when a denominator changes sign.
 _HIDE_A_POLE = Status.OPTIMAL, Status.UNBOUNDED, Status.STALLED, Status.NUMERICAL_ERROR
 UNFINISHED = -2
-
-
-def planned(job: run.Job) -> Plan:
-    """The default's methods for the job."""
-    leaves, structure = jax.tree.flatten(job.problem)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    methods = _plan(structure, shapes, job.layout, job.x.dtype)
-    resumed = None if job.resumed is None else owner(job.resumed)
-    return methods if resumed is None or type(resumed) is type(methods.first) else Plan(resumed, None)
-
-
-@functools.lru_cache(maxsize=512)
-def _plan(structure: Any, shapes: Any, layout: Layout, dtype: Any) -> Plan:
-    canonical = jax.dtypes.canonicalize_dtype  # or NumPy's float64 draws a warning when x64 is off
-    problem = structure.unflatten([jax.ShapeDtypeStruct(shape, canonical(kind)) for shape, kind in shapes])
-    x = jax.ShapeDtypeStruct((layout.size,), dtype)
-    return jax.eval_shape(lambda problem, x: plan(problem._bind(layout, x), x), problem, x)
 
 
 def budget_of(method: Method, size: int, options: Options) -> int:
@@ -67,6 +47,8 @@ def run_once(job: run.Job, options: Options, traced: bool, stop: Array | None = 
     size = job.layout.size
     budget = budget_of(job.method, size, options)
     check_history(job, budget, options.stride)
+    if not traced and not options.compiled and job.method.on_host:
+        return host.on_numpy(job, budget if stop is None else min(budget, int(stop)), options)
     if not traced:
         numbers = sum(leaf.size for leaf in jax.tree.leaves(job.problem)) + 100 * size
         quick = budget * numbers < _QUICK_WORK and (job.method.fixed_budget or size <= 512)
@@ -110,11 +92,16 @@ def _in_stages(job: run.Job, second: Method | None, options: Options, traced: bo
         status = on_host(solution.status)
 
     if doubt is not None and (traced or in_doubt(status)):
-        wanted, x = in_doubt(status), jnp.where(status == Status.OPTIMAL, solution.state.point, job.x)
-        negative = when(wanted, lambda: run.denominator_turns_negative(job, x, wanted), np.False_)
+        wanted, xp = in_doubt(status), jnp if traced else np
+        x = xp.where(status == Status.OPTIMAL, solution.state.point, job.x)
+        if not traced and not options.compiled and job.method.on_host:
+            negative = host.denominator_turns_negative(job, x)
+        else:
+            negative = when(wanted, lambda: run.denominator_turns_negative(job, x, wanted), np.False_)
         if traced or negative:
             solution = solution._replace(
                 status=jnp.where(negative, Status.NOT_QUASICONVEX, solution.status).astype(jnp.int32),
+                proved=solution.proved & ~negative,
                 _cause=jnp.where(negative, Cause.DENOMINATOR, solution._cause).astype(jnp.int32),
             )
     return solution, by_first

@@ -26,9 +26,10 @@ class Options(NamedTuple):
     progress: bool
     time_limit: float | None
     first_stage_only: bool = False  # a lane that needs more gets the status `search.UNFINISHED`
+    compiled: bool | None = True
 
 
-def _drive(
+def drive(
     state: State,
     advance: Callable[[State, int], State],
     running: Callable[[State], Any],
@@ -61,7 +62,7 @@ def _drive(
     return state, cause
 
 
-def _noted(solution: Solution, cause: Cause, history: History | None) -> Solution:
+def noted(solution: Solution, cause: Cause, history: History | None) -> Solution:
     cut_short = cause != Cause.NONE and int(solution.status) == Status.MAX_STEPS
     detail = (
         namespace(solution._cause).full_like(solution._cause, int(cause)) if cut_short else solution._cause
@@ -84,12 +85,12 @@ def in_segments(job: run.Job, budget: int, options: Options) -> run.Outcome:
         return stepped
 
     unit = stride or (50 if job.method.native and job.x.shape[0] <= 10_000 else 1)
-    state, cause = _drive(state, advance, job.method._running, budget, options, unit)
+    state, cause = drive(state, advance, job.method._running, budget, options, unit)
     history = jax.tree.map(
         lambda none, *rows: jnp.asarray(np.concatenate([np.asarray(none)[:0], *rows])), empty, *parts
     )
     outcome = run.finish(job, state)
-    return outcome._replace(solution=_noted(outcome.solution, cause, history))
+    return outcome._replace(solution=noted(outcome.solution, cause, history))
 
 
 def natively(job: run.Job, budget: int, options: Options) -> Solution:
@@ -107,7 +108,7 @@ def natively(job: run.Job, budget: int, options: Options) -> Solution:
         return state
 
     with np.errstate(all="ignore"):
-        state, cause = _drive(state, advance, lambda _: True, budget, options, 1)
+        state, cause = drive(state, advance, lambda _: True, budget, options, 1)
         solution = run.assemble(problem, state, method._report(work, state, tol), None)
     stack: Callable[..., Array] = lambda *leaves: namespace(job.x).stack(leaves)
-    return _noted(solution, cause, jax.tree.map(stack, *rows) if rows else None)
+    return noted(solution, cause, jax.tree.map(stack, *rows) if rows else None)

@@ -44,6 +44,7 @@ class Code:
         self.nonnegative: set[int] = set()  # lifted literals, whose sign is part of the code
         self.exponents: dict[int, tuple[float, float]] = {}  # lifted exponents, and the range each is in
         self.results: list[int] = []
+        self.dtypes: dict[int, Any] = {}  # of every slot
         self._key: Any = None
         self._hash = 0
 

@@ -21,7 +21,7 @@ from .influence import without_unread_nans
 from .tables import Substitution, current_orders, one_problem
 from .tracing import trace
 
-Returns = Literal["scalar", "vector", "point", "schedule"]
+Returns = Literal["scalar", "vector", "matrix", "point", "schedule"]
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
@@ -57,7 +57,7 @@ class Function(Node):
             raise TypeError(
                 f"{self.name} must return numbers, got {result!r:.80}. Check its return statement."
             )
-        may_be_complex = layout.complex_leaves if self.returns == "point" else ()
+        may_be_complex = {"point": layout.complex_leaves, "matrix": (0,)}.get(self.returns, ())
         if any(is_complex(leaf) and i not in may_be_complex for i, leaf in enumerate(leaves)):
             raise TypeError(f"{self.name} must return real numbers, got complex ones. Return the real part.")
         leaves = [like(leaf, model) for leaf in leaves]
@@ -66,6 +66,8 @@ class Function(Node):
             if shapes != layout.shapes:
                 raise ValueError(f"{self.name} must return the shape of x, {layout.shapes}, got {shapes}.")
             return layout.ravel(leaves)
+        if self.returns == "matrix":
+            return _real_symmetric(self.name, leaves)
         if self.returns != "vector" and shapes == ((),):
             return leaves[0]
         flat = joined(leaves)
@@ -173,6 +175,17 @@ def _is_from_pandas(error: Exception) -> bool:
     inside = any(frame.f_globals.get("__name__", "").startswith("pandas.") for frame in frames)
     named = any(word in str(error) for word in ("pandas", "'Series'", "'DataFrame'"))
     return named or (inside and not isinstance(error, KeyError))
+
+
+def _real_symmetric(name: str, leaves: list[Array]) -> Array:
+    """The entries of one square matrix. A Hermitian one becomes real, with each eigenvalue twice."""
+    matrix, xp = leaves[0], namespace(leaves[0])
+    if len(leaves) != 1 or matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must return one square matrix, got shape {tuple(matrix.shape)}.")
+    if is_complex(matrix):
+        real, imaginary = xp.real(matrix), xp.imag(matrix)
+        matrix = xp.concat([xp.concat([real, -imaginary], axis=1), xp.concat([imaginary, real], axis=1)])
+    return xp.reshape(matrix, (-1,))
 
 
 class UntraceableError(TypeError):

@@ -92,6 +92,11 @@ class _Reader:
         self._slots, self._signature = len(closed.jaxpr.invars), list[Any]()
         code = self.code
         code.results = [self._slot(value) for value in self._inline(closed, range(self._slots))]
+        code.dtypes = {slot: variable.aval.dtype for slot, variable in enumerate(closed.jaxpr.invars)}
+        code.dtypes.update((slot, value.dtype) for slot, value in code.literals.items())
+        code.dtypes.update((slot, jax.typeof(array).dtype) for slot, array in zip(code.lifted, self.arrays))
+        for operation in code.operations:
+            code.dtypes.update(zip(operation.outputs, (getattr(aval, "dtype", None) for aval in operation.avals)))
         code._key = (
             tuple(self._signature),
             tuple((slot, value_key(value)) for slot, value in code.literals.items()),

@@ -5,11 +5,12 @@ from typing import NamedTuple
 from .._core import memory
 from .._core.arrays import Array
 from ..problem import Problem
+from ..program.program import suits
+from ..sets.pieces import Curved, Opaque
 from . import fixed_point
 from .base import Method, State
 from .ellipsoid import method as ellipsoid
-from .model import Model
-from .newton import method as newton
+from .newton import Newton
 from .restarted import RestartedFPQSM
 
 
@@ -18,21 +19,26 @@ class Plan(NamedTuple):
     second: Method | None  # tried if the first ends with no answer
 
 
-def plan(problem: Problem, x: Array) -> Plan:
+def plan(problem: Problem, x: Array, proved: bool) -> Plan:
     """Newton wherever there are derivatives, since kinks often lie away from the optimum.
 
-    Oracle methods back it up, unless the problem is known to be smooth.
+    Oracle methods back it up, unless the problem is `proved` convex, and so is solved as it is.
     """
-    model = Model(problem, x, lifted=True, sparse=True)
-    by_oracles = ellipsoid.Ellipsoid() if model.size <= ellipsoid.UP_TO else RestartedFPQSM()
-    if model.opaque and fixed_point.suits(problem, x):
+    by_oracles = ellipsoid.Ellipsoid() if len(x) <= ellipsoid.UP_TO else RestartedFPQSM()
+    is_opaque = any(isinstance(piece, Opaque) for member in problem._sets for piece in member._pieces(x))
+    if is_opaque and fixed_point.suits(problem, x):
         return Plan(fixed_point.FixedPointNewton(), by_oracles)
-    if not model.suits_newton or newton.jacobian_bytes(model) > memory.capacity() / 4:
+    if not suits(problem, x) or (not proved and _jacobian_bytes(problem, x) > memory.capacity() / 4):
         return Plan(by_oracles, None)
-    return Plan(newton.Newton(), None if model.traits.smooth and not model.level.shape[0] else by_oracles)
+    return Plan(Newton(), None if proved else by_oracles)
+
+
+def _jacobian_bytes(problem: Problem, x: Array) -> int:
+    curved = sum(len(p.level) for member in problem._sets for p in member._pieces(x) if isinstance(p, Curved))
+    return 4 * x.dtype.itemsize * len(x) * (2 * problem.objective._count() + curved)
 
 
 def owner(state: State) -> Method | None:
     """Which of the default's methods can go on from `state`."""
-    methods = newton.Newton(), fixed_point.FixedPointNewton(), ellipsoid.Ellipsoid(), RestartedFPQSM()
+    methods = Newton(), fixed_point.FixedPointNewton(), ellipsoid.Ellipsoid(), RestartedFPQSM()
     return next((method for method in methods if isinstance(state.inner, method.inner)), None)

@@ -11,6 +11,7 @@ from .._core.checks import Checked
 from .._core.compiling import Compiled
 from .._core.layout import Layout, flatten_point
 from .._core.node import Node
+from .._core.patterns import library
 from .._core.settings import standard_promotion
 from ..functions import bind_functions, trace_functions
 from ..problem import Problem
@@ -43,6 +44,10 @@ class Report(NamedTuple):
     best: Best | None = None  # None if the point itself is the best
     multipliers: Multipliers | None = None
     conflict: Array = None
+    bound: Array = None  # on the minimised objective, from below; the judge measures the gap from it
+    negligible: Array = None  # a value and a gap below this are zero
+    floor: Array = None  # the least size that each entry of x counts as having
+    far: Array = None  # a feasible point well along the ray of an unbounded problem
 
 
 def default_tol(x: Array) -> float:
@@ -60,6 +65,8 @@ class Method(Checked):
         False  # takes exactly `max_steps` steps, and is differentiated through them
     )
     native: ClassVar[bool] = False  # runs on any array library
+
+    on_host: ClassVar[bool] = False  # runs on NumPy too
 
     def init(self, problem: Problem, x0: PyTree) -> State:
         """The state at `x0`, for stepping by hand."""
@@ -83,6 +90,10 @@ class Method(Checked):
     def _prepare(self, problem: Problem, x: Array) -> Any:
         """Work on the bound problem that all steps share. Raises if the problem is beyond the method."""
         return problem
+
+    def _settled(self, work: Any, state: State) -> Any:
+        """`work`, with what follows from the start and serves every step."""
+        return work
 
     def _init(self, work: Any, x: Array, tol: Array, warm: Any) -> tuple[Array, Any]:
         """The first point and inner state. `warm` is the inner state of an earlier solve, or None."""
@@ -113,9 +124,9 @@ class Method(Checked):
 
 def first_verdict(inner: Any, *verdicts: tuple[Array, Status, Cause]) -> tuple[Array, Array]:
     """The status and cause of the first verdict that holds, or else those of `inner`."""
-    status, cause = inner.status, inner.cause
+    status, cause, xp = inner.status, inner.cause, library(inner.status, *(holds for holds, *_ in verdicts))
     for holds, verdict, detail in reversed(verdicts):
-        status, cause = jnp.where(holds, int(verdict), status), jnp.where(holds, int(detail), cause)
+        status, cause = xp.where(holds, int(verdict), status), xp.where(holds, int(detail), cause)
     return status, cause
 
 

@@ -38,9 +38,6 @@ class Model:
         self._curved = [p for p in pieces if isinstance(p, Curved)]
         self.level = self._join(p.level for p in self._curved)
         self.opaque: list[Callable[[Array], Array]] = [p.mapping for p in pieces if isinstance(p, Opaque)]
-        self.suits_newton = (
-            self.traits.differentiable and not self.opaque and all(p.newton for p in self._curved)
-        )
         self._gather_bounds(pieces)
         self.magnitudes = matrices.entrywise(jnp.abs, self.matrix)
         self.row_limit = jnp.maximum(finite_size(self.row_lower), finite_size(self.row_upper))

@@ -48,3 +48,11 @@ def is_unbounded(
     beyond = jnp.any((jnp.abs(z) > horizon(z) * scale)[: model.size]) & (gain > 10 * first_size)
     escaped = ~when(beyond, is_blocked, jnp.asarray(True))
     return escaped | ((bottom_share < 100 * model.eps) & (gain > first_size / model.eps**0.6))
+
+
+SMALLEST_SHARE = 1e-5  # of its typical size, that a variable counts as having when a row's terms are added up
+
+
+def negligible(terms: Array, size: Array) -> Array:
+    """The value that cannot be told from zero: by rounding in `terms`, or beside the objective's `size`."""
+    return epsilon(terms) ** 0.75 * terms + epsilon(terms) ** 1.5 * size

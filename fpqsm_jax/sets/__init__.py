@@ -4,7 +4,7 @@ from .balls import Ball, L1Ball
 from .base import Projection, Set
 from .box import Box
 from .combinators import average, compose, firm_up
-from .cones import PositiveSemidefinite, SecondOrderCone
+from .cones import MatrixInequality, PositiveSemidefinite, SecondOrderCone
 from .flats import Affine, HalfSpace
 from .functional import FixedPoints, Sublevel
 from .least_violation import LeastViolation
@@ -19,6 +19,7 @@ __all__ = [
     "HalfSpace",
     "L1Ball",
     "LeastViolation",
+    "MatrixInequality",
     "Polyhedron",
     "PositiveSemidefinite",
     "Projection",

@@ -2,11 +2,14 @@
 
 from typing import Any, Self
 
-import jax.numpy as jnp
+import numpy as np
 
 from .._core.arrays import Array, PyTree, divide, like, namespace, norm, positive_part
 from .._core.checks import FINITE, RADIUS, real
 from .._core.layout import Layout, as_tree
+from ..reading.atoms import second_order
+from ..reading.expression import Expression
+from ..reading.reader import Cone, Reader
 from .base import Projection
 from .pieces import AbsoluteSum, Curved, Extent, Piece
 from .simplex import threshold
@@ -41,12 +44,14 @@ class Ball(_Centered):
 
     def _pieces(self, x: Array) -> tuple[Piece, ...]:
         # Squared, to be smooth; over 2·radius, so that the multiplier is the price of the radius.
-        proper = (self.radius > 0) & (self.radius < jnp.inf)
-        radius = jnp.where(proper, self.radius, 1)
-        function = lambda y: jnp.where(
-            proper, jnp.sum((y - self.center) ** 2, keepdims=True) / (2 * radius), 0
-        )
-        return Curved(function, radius[None] / 2), self._extent()
+        xp, proper = namespace(x), (self.radius > 0) & (self.radius < np.inf)
+        radius = xp.where(proper, self.radius, 1)
+        function = lambda y: xp.where(proper, xp.sum((y - self.center) ** 2, keepdims=True) / (2 * radius), 0)
+
+        def cone(reader: Reader, y: Expression) -> Cone:
+            return second_order(reader.constant(radius), (y - reader.constant(self.center)) * proper.astype(x.dtype))
+
+        return Curved(function, radius[None] / 2, cone), self._extent()
 
 
 class L1Ball(_Centered):

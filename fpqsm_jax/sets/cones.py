@@ -1,15 +1,24 @@
 """The second-order and positive semidefinite cones."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import Array, divide, dot, namespace, norm, positive_part
+from .._core.factorising import eigh
 from .._core.layout import Layout
 from .._core.matrix import Sparse
-from .base import Projection
+from ..functions import Function
+from ..reading.atoms import second_order, symmetric
+from ..reading.expression import Expression
+from ..reading.pending import resolved
+from ..reading.reader import Cone, Reader
+from ..reading.walk import read
+from .base import Projection, Set
 from .pieces import Bounds, Curved, Piece, Rows
 
 
@@ -26,11 +35,11 @@ class SecondOrderCone(Projection):
 
     def _pieces(self, x: Array) -> tuple[Piece, ...]:
         # ‖base‖²/height − height is convex, and unlike ‖base‖ − height it is smooth on the axis.
-        function = lambda y: (
-            (divide(jnp.sum(y[:-1] ** 2), y[-1]) - y[-1])[None] / 2 + jnp.where(y[-1] > 0, 0, norm(y))
-        )
-        free = jnp.full_like(x, jnp.inf)
-        return Curved(function, jnp.zeros(1, x.dtype)), Bounds((-free).at[-1].set(0), free)
+        xp = namespace(x)
+        function = lambda y: (divide(xp.sum(y[:-1] ** 2), y[-1]) - y[-1])[None] / 2 + xp.where(y[-1] > 0, 0, norm(y))
+        free = np.full(x.shape, np.inf, x.dtype)
+        cone = lambda _, y: second_order(y[-1], y[:-1])
+        return Curved(function, np.zeros(1, x.dtype), cone), Bounds(np.r_[-free[1:], x.dtype.type(0)], free)
 
 
 class PositiveSemidefinite(Projection):
@@ -45,18 +54,60 @@ class PositiveSemidefinite(Projection):
         return self
 
     def _apply(self, x: Array) -> Array:
-        clip = _clip_with_derivative if isinstance(x, jax.Array) else _clip_eigenvalues
+        clip = clipped_eigenvalues if isinstance(x, jax.Array) else _clip_eigenvalues
         return namespace(x).reshape(clip(_symmetric(x)), (-1,))
 
     def _pieces(self, x: Array) -> tuple[Piece, ...]:
         side = math.isqrt(x.shape[0])
         i, j = np.triu_indices(side, 1)
-        signs, zeros = jnp.repeat(jnp.array([1, -1], x.dtype), len(i)), jnp.zeros(len(i), x.dtype)
-        mirror = Sparse(
-            signs, jnp.tile(jnp.arange(len(i)), 2), jnp.r_[i * side + j, j * side + i], (len(i), side**2)
-        )
-        lowest = lambda y: -jnp.linalg.eigvalsh(_symmetric(y))[:1]
-        return Curved(lowest, jnp.zeros(1, x.dtype), newton=False), Rows(mirror, zeros, zeros)
+        signs, zeros = np.repeat(np.array([1, -1], x.dtype), len(i)), np.zeros(len(i), x.dtype)
+        places = np.tile(np.arange(len(i)), 2), np.r_[i * side + j, j * side + i]
+        mirror = Sparse(*map(namespace(x).asarray, (signs, *places)), (len(i), side**2))
+        cone = lambda reader, y: Cone("semidefinite", symmetric(reader, y.reshape(side, side)))
+        return Curved(_least_eigenvalue_below_zero, np.zeros(1, x.dtype), cone), Rows(mirror, zeros, zeros)
+
+
+class MatrixInequality(Set):
+    """function(x) is positive semidefinite, for a function that is affine in x and gives a symmetric matrix.
+
+    The mapping is the subgradient projection for the least eigenvalue.
+    """
+
+    function: Any
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._store(function=Function("MatrixInequality: function", function, "matrix"))
+
+    def _worst(self, x: Array) -> tuple[Array, Array]:
+        """How far the least eigenvalue is below zero, and the subgradient of that."""
+        xp, (entries, pull) = namespace(x), self.function.vjp(x)
+        values, vectors = eigh(_symmetric(entries))
+        return positive_part(-values[0]), -pull(xp.reshape(vectors[:, :1] * vectors[:, 0], (-1,)))
+
+    def _apply(self, x: Array) -> Array:
+        excess, slope = self._worst(x)
+        return x - divide(excess, dot(slope, slope)) * slope
+
+    def _violation(self, x: Array) -> Array:
+        excess, slope = self._worst(x)
+        return namespace(x).where(norm(slope) > 0, divide(excess, norm(slope)), excess)
+
+    def _pieces(self, x: Array) -> tuple[Piece, ...]:
+        def cone(reader: Reader, y: Expression) -> Cone:
+            entries = resolved(reader, read(reader, self.function, y))
+            reader.require_affine(entries, "the matrix is not affine in x")
+            return Cone("semidefinite", symmetric(reader, entries.reshape(math.isqrt(entries.size), -1)))
+
+        lowest = jax.tree_util.Partial(_least_eigenvalue_of, self.function)
+        return (Curved(lowest, np.zeros(1, x.dtype), cone),)
+
+
+def _least_eigenvalue_of(function: Any, x: Array) -> Array:
+    return _least_eigenvalue_below_zero(function(x))
+
+
+def _least_eigenvalue_below_zero(entries: Array) -> Array:
+    return -eigh(_symmetric(entries))[0][:1]
 
 
 def _symmetric(x: Array) -> Array:
@@ -65,17 +116,17 @@ def _symmetric(x: Array) -> Array:
 
 
 def _clip_eigenvalues(matrix: Array) -> Array:
-    values, vectors = namespace(matrix).linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return dot(vectors * positive_part(values), vectors.T)
 
 
-_clip_with_derivative = jax.custom_jvp(_clip_eigenvalues)
+clipped_eigenvalues = jax.custom_jvp(_clip_eigenvalues)
 
 
-@_clip_with_derivative.defjvp
+@clipped_eigenvalues.defjvp
 def _clip_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Divided differences, which stay finite at the repeated eigenvalues that break `eigh`'s rule."""
-    values, vectors = jnp.linalg.eigh(primals[0])
+    values, vectors = eigh(primals[0])
     kept = positive_part(values)
     slopes = divide(kept[:, None] + kept, jnp.abs(values)[:, None] + jnp.abs(values))
     turned = dot(dot(vectors.T, tangents[0]), vectors)

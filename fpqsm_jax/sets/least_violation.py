@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 
 from .._core import matrix as matrices
 from .._core.arrays import Array, dot, epsilon, largest, like, namespace, norm, positive_part
@@ -72,19 +72,20 @@ class LeastViolation(Set):
 
 
 def _moved(member: Set, anchor: Array) -> list[Piece]:
+    xp = namespace(anchor)
     pieces, noise = member._pieces(anchor), epsilon(anchor) ** 0.6
     if isinstance(member, Box | HalfSpace | Polyhedron) and isinstance(piece := pieces[0], Rows | Bounds):
         # Half-space by half-space: a violated one holds its row at the anchor's value.
         y = matrices.times(piece.matrix, anchor) if isinstance(piece, Rows) else anchor
-        violated = jnp.maximum(piece.lower - y, y - piece.upper) > noise * jnp.abs(y)
-        lower, upper = jnp.minimum(piece.lower, y), jnp.maximum(piece.upper, y)
-        return [piece._replace(lower=jnp.where(violated, y, lower), upper=jnp.where(violated, y, upper))]
+        violated = xp.maximum(piece.lower - y, y - piece.upper) > noise * xp.abs(y)
+        lower, upper = xp.minimum(piece.lower, y), xp.maximum(piece.upper, y)
+        return [piece._replace(lower=xp.where(violated, y, lower), upper=xp.where(violated, y, upper))]
     offset = anchor - member._apply(anchor)
-    missed = norm(offset) > noise * largest(jnp.abs(anchor))
-    offset = jnp.where(missed, offset, 0)
+    missed = norm(offset) > noise * largest(xp.abs(anchor))
+    offset = xp.where(missed, offset, 0)
     moved = [shifted(piece, offset) for piece in pieces]
     # A member that is missed is touched only on the plane normal to its offset, and a ball at one point.
     if isinstance(member, Ball):
-        return [*moved, Bounds(jnp.where(missed, anchor, -jnp.inf), jnp.where(missed, anchor, jnp.inf))]
+        return [*moved, Bounds(xp.where(missed, anchor, -np.inf), xp.where(missed, anchor, np.inf))]
     height = dot(offset, anchor)[None]
     return moved if isinstance(member, Affine) else [*moved, Rows(offset[None], height, height)]

@@ -5,6 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 from .._core.arrays import Array
 from .._core.matrix import Matrix, times
+from ..reading.expression import Expression
+from ..reading.reader import Cone, Reader
 
 
 class Bounds(NamedTuple):
@@ -34,7 +36,7 @@ class Curved(NamedTuple):
 
     function: Callable[[Array], Array]
     level: Array
-    newton: bool = True  # False where optima usually lie on a kink, so Newton steps are no use
+    cone: Callable[[Reader, Expression], Cone] | None = None  # the same set, for an expression in place of x
 
 
 class AbsoluteSum(NamedTuple):
@@ -56,7 +58,8 @@ Piece: TypeAlias = Bounds | Extent | Rows | Curved | AbsoluteSum | Opaque
 def shifted(piece: Piece, offset: Array) -> Piece:
     """The piece, translated by `offset`."""
     if isinstance(piece, Curved):
-        return piece._replace(function=lambda x: piece.function(x - offset))
+        cone = piece.cone and (lambda reader, x: piece.cone(reader, x - reader.constant(offset)))
+        return piece._replace(function=lambda x: piece.function(x - offset), cone=cone)
     if isinstance(piece, AbsoluteSum):
         return piece._replace(center=piece.center + offset)
     if isinstance(piece, Opaque):

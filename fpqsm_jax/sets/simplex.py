@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._core.arrays import Array, like, namespace, positive_part
 from .._core.checks import NONNEGATIVE, real
@@ -30,10 +31,10 @@ class Simplex(Projection):
         return positive_part(x - threshold(x, self.total))
 
     def _pieces(self, x: Array) -> tuple[Piece, ...]:
-        zeros, total = jnp.zeros_like(x), self.total[None]
+        zeros, total = np.zeros(x.shape, x.dtype), self.total[None]
         return (
-            Rows(jnp.ones_like(x)[None], total, total),
-            Bounds(zeros, zeros + jnp.inf),
+            Rows(zeros[None] + 1, total, total),
+            Bounds(zeros, zeros + np.inf),
             Extent(zeros, zeros + total),
         )
 

@@ -1,153 +1,190 @@
-"""The Newton method, put together from its parts.
-
-It first steps towards the constraints with the objective left out, since the objective may be
-undefined or of the wrong sign outside them, and then optimises.
-"""
+"""The method, put together from its parts."""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from ..._core import matrix as matrices
-from ..._core import memory
-from ..._core.arrays import Array
+from ..._core.arrays import Array, epsilon, select
+from ..._core.control import repeat_while
 from ..._core.lanes import when
+from ..._core.patterns import join
+from ...linear.choice import choose
 from ...problem import Problem
+from ...program import recovery
+from ...program.bends import Smooth
+from ...program.matrix import padded
+from ...program.program import Program, Question
 from ...solution import Cause, Status
 from ..base import RUNNING, Method, Report, State
-from ..model import Model
-from . import frame as frames
-from .direction import Iterate
-from .move import move
-from .phases import enter_phase
-from .start import interior_start
-from .state import Progress, Work
-from .verdict import judge
+from ..tolerance import SMALLEST_SHARE
+from . import start, termination
+from .questions import turn
+from .state import Answer, Progress, Setup, Work
+from .step import Frame, Moved, Residuals, step
 
-_DENSE_UP_TO = 5000
-_DENSE_UP_TO_IF_SPARSE = 2000
-_WARM_MARGIN = 1e-2  # of a cold start's distance from the boundary
+import os
+_STEPS = 300
+_SHORTEST_STEP = 1e-10  # below this nothing changes
+_OVERSHOT = 1e-6  # of the allowed gap; a complementarity below it with residuals left shows that rounding rules
+_CENTRED_BY = float(os.environ.get("CENT",0.1))  # of the residuals' part of the gap; a smooth program's complementarity stays above it
+# Added to a Hessian that is not positive definite, then raised or lowered, as in Wächter and Biegler (2006).
+_FIRST_CONVEXITY, _RAISED, _LOWERED, _MOST_CONVEXITY = 1e-4, 30.0, 1 / 3, 1e20
+_FAR_SHARE = 1e-3  # of the feasible point, in the far one that shows a problem to be unbounded
 
 
 class Newton(Method):
-    """Interior-point Newton steps on a − αb, in a chart where the ratio is convex.
+    """A primal-dual interior-point method, on the problem as one convex program with its kinks lifted.
 
-    It needs functions that JAX can differentiate twice, and sets that are not opaque.
-    `matrix_free` solves by conjugate gradients; left at None, it does so for large problems.
+    It needs functions that JAX can trace, and sets that are not opaque. `matrix_free` solves each step
+    by conjugate gradients; left at None, it does so where a factorisation would cost more.
     """
 
     matrix_free: bool | None = None
     static = ("matrix_free",)
     inner = Progress
+    on_host = True
 
     def _default_steps(self, size: int) -> int:
-        return 300
+        return _STEPS
 
     def _prepare(self, problem: Problem, x: Array) -> Work:
-        model, matrix_free = model_for(problem, x, self.matrix_free)
-        if not model.suits_newton:
-            raise ValueError(
-                "Newton needs derivatives of the objective and of every constraint, and this problem has a "
-                "subgradient oracle, a black box, FixedPoints or PositiveSemidefinite. "
-                "Use Ellipsoid() or the default."
-            )
-        memory.require(
-            jacobian_bytes(model), "The Jacobian of the nonlinear functions", "Use RestartedFPQSM()."
-        )
-        return Work(model, frames.kinds(model), matrix_free)
+        program = Program(problem, x)
+        return Work(program, choose(program, self.matrix_free))
 
     def _init(self, work: Work, x: Array, tol: Array, warm: Any) -> tuple[Array, Progress]:
-        model, kind, _ = work
-        number, count = lambda v: jnp.asarray(v, x.dtype), lambda v: jnp.asarray(v, jnp.int32)
-        z = model.lift(x)
-        scale = model.scale(z)
-        dual, margin = jnp.zeros(kind.limit.shape, x.dtype), number(1)
-        if isinstance(warm, Progress) and warm.iterate.dual.shape == dual.shape:
-            solved = warm.status == Status.OPTIMAL
-            margin = jnp.where(solved, _WARM_MARGIN, margin)
-            dual = jnp.where(solved, warm.iterate.dual.astype(x.dtype), 0)
-            if warm.iterate.z.shape == z.shape:
-                z = jnp.where(solved, warm.iterate.z.astype(x.dtype).at[: model.size].set(x), z)
-                scale = jnp.where(solved, warm.scale.astype(x.dtype), scale)
-        z = interior_start(model, z, scale, margin)
-        status = count(jnp.where(jnp.any(model.crossed), Status.INFEASIBLE, RUNNING))
-        return z[: model.size], Progress(
-            Iterate(z, jnp.zeros_like(dual), dual),
-            status=status,
-            cause=count(Cause.NONE),
-            gap=number(jnp.inf),
-            optimising=jnp.asarray(False),
+        program, xp = work.program, work.program.xp
+        number, code = lambda v: xp.asarray(v, x.dtype), lambda v: xp.asarray(int(v), np.int32)
+        setup, margin = start.set_up(program, x), number(program.needs_inside)
+        iterate = start.cold(program, setup, code(Question.OPTIMUM))
+        shapes = lambda tree: [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
+        if isinstance(warm, Progress) and shapes((warm.setup, warm.iterate)) == shapes((setup, iterate)):
+            earlier, answer = jax.tree.map(number, (warm.setup, warm.answer))
+            usable = xp.asarray(warm.status == Status.OPTIMAL) & xp.all((earlier.scales.rows > 0) == (setup.scales.rows > 0))
+            near = start.inside(program, x, start.x_sizes(program, earlier.scales), start.WARM_MARGIN**2)
+            setup = select(usable, Setup(earlier.scales, near), setup)
+            iterate, margin = start.warm(program, setup, answer, usable), xp.where(usable, start.WARM_MARGIN, 1) * margin
+        sound = program.reading.sound
+        x = xp.clip(x, program.reading.lower, program.reading.upper)
+        return x, Progress(
+            iterate,
+            Answer(*iterate[:3], number(np.nan), number(np.inf), number(0), number(np.inf)),
+            setup,
+            witness=x,
+            status=xp.where(sound, code(RUNNING), code(Status.STALLED)),
+            cause=xp.where(sound, code(Cause.NONE), code(Cause.MISREAD)),
+            question=code(Question.OPTIMUM),
+            finding=code(RUNNING),
             margin=margin,
-            scale=scale,
-            bending=model.objective._bending(z[: model.size]),
-            stiffness=jnp.zeros_like(z),
-            outlook=number([jnp.inf, jnp.inf]),
-            damping=count(0),
-            length=number(1),
-            first=number([0, 0, 0]),
-            record=number([jnp.inf, jnp.inf]),
-            last_value=number(0),
-            idle=count(0),
+            convexity=number(0),
         )
+
+    def _settled(self, work: Work, state: State) -> Work:
+        if not work.program.is_fixed or work.matrix is not None:
+            return work
+        program, setup = work.program, state.inner.setup
+        matrix = work.back_end.adopt(program.matrix(setup.scales.balances, program.features(setup.origin)))
+        return work._replace(matrix=matrix, squares=matrix.entrywise(lambda v: v * v))
+
+    def _until(self, work: Work, state: State, tol: Array, stop: Array | int) -> State:
+        setup = state.inner.setup
+        work = self._settled(work, state)
+        put = lambda state, setup: state._replace(inner=state.inner._replace(setup=setup))
+        going = lambda state: self._running(state) & (state.steps < stop)
+        advance = lambda state: put(self._advance(work, put(state, setup), tol), None)  # no loop need carry it
+        return put(repeat_while(going, advance, put(state, None)), setup)
 
     def _step(self, work: Work, state: State, tol: Array) -> tuple[Array, Progress]:
-        model, kind, _ = work
         now: Progress = state.inner
-        z = now.iterate.z
-        limits = frames.evaluate_limits(model, kind, z, tol * now.scale)
-        ratios = frames.evaluate_ratios(model, z, now.bending)
-        inequality, equality = kind.inequality & (limits.terms > 0), kind.equality & (limits.terms > 0)
-        enter = lambda: enter_phase(work, now, state.steps == 0, limits, ratios, inequality, equality)
-        now = when(~now.optimising, enter, now)
-        inequality |= kind.objective & now.optimising
-        z, dual = now.iterate.z, now.iterate.dual
-        frame = frames.linearise(model, z, limits, ratios, frames.split(model, dual).ratios, now.optimising)
-        now, least_gap = judge(work, now, frame, limits, ratios, equality, tol)
-        moved = lambda: move(work, now, frame, limits, ratios, inequality, equality, least_gap)
-        now = when(now.status == RUNNING, moved, now)
-        return now.iterate.z[: model.size], now
+        work = self._settled(work, state)
+        program, xp, found, iterate = work.program, work.program.xp, now.setup.scales, now.iterate
+        frame = _frame(work, now)
+        measures, is_near = termination.rough(program, found, iterate, frame, tol)
+        squares = lambda: work.squares or frame.local.matrix.entrywise(lambda v: v * v)
+        exact = lambda: termination.exact(program, found, iterate, frame, squares(), now.question, tol, measures)
+        measures = when(is_near | (now.question != Question.OPTIMUM), exact, measures)
+        asked, value = now.question == Question.OPTIMUM, frame.local.value
+        undefined = ~xp.isfinite(measures.gap) & asked
+        reached = Answer(*(part / iterate.tau for part in iterate[:3]), value, *measures[:3])
+        now = now._replace(answer=select(asked & (measures.error <= now.answer.error), reached, now.answer))
+
+        products = (iterate.slack * iterate.dual).sum() / iterate.tau**2
+        least_gap = _CENTRED_BY * xp.maximum(measures.gap - products, measures.allowed)
+        goes_on = xp.where(now.question == Question.FEASIBILITY, ~measures.feasible, ~(measures.error <= 1))
+        goes_on = goes_on & ~(measures.infeasible | measures.unbounded | undefined)
+        move = lambda: step(program, work.back_end, found, iterate, frame, now.question, now.convexity, least_gap)
+        moved = when(goes_on & (now.margin == 0), move, Moved(iterate, xp.ones_like(value)))
+        if program.needs_inside:
+            fitted = start.fitted(program, now.setup, iterate, frame.local, frame.inequality, now.margin)
+            moved = moved._replace(iterate=select(now.margin > 0, fitted, moved.iterate))
+
+        failed = ~xp.isfinite(moved.length + moved.iterate.z.sum())
+        eps = epsilon(value)
+        first, most = (_FIRST_CONVEXITY, _MOST_CONVEXITY) if program.boxes else (eps * _RAISED**2, eps**0.25)
+        convexity = xp.where(failed, xp.maximum(_RAISED * now.convexity, first), _LOWERED * now.convexity)
+        mu_floor = xp.where(asked & (measures.allowed > 0), _OVERSHOT * measures.allowed, 0) * (iterate.kappa < iterate.tau * frame.cost)
+        stuck = (moved.length < _SHORTEST_STEP) | (convexity > most) | (frame.embedded & (products < mu_floor) & (abs(value) > _OVERSHOT * measures.gap) & (products < _OVERSHOT * abs(value)))
+        stuck |= frame.embedded & (products * iterate.tau**2 < eps**2.5 * frame.cost)
+        next_turn = turn(program, now, measures, value, stuck, undefined, tol)
+        here = program.x(iterate.z)
+        witness = xp.where(~asked & measures.feasible, here, now.witness)
+        is_new, ended = next_turn.question != now.question, next_turn.status != RUNNING
+        origin = xp.where(next_turn.question == Question.OPTIMUM, start.inside(program, witness, 0 * witness), now.setup.origin)
+        restart = lambda: start.cold(program, now.setup._replace(origin=origin), next_turn.question)
+        iterate = when(is_new, restart, select(failed | ended, iterate, moved.iterate))
+        now = now._replace(
+            iterate=iterate,
+            witness=witness,
+            margin=(is_new & program.needs_inside & (next_turn.question != Question.FEASIBILITY)).astype(value.dtype),
+            convexity=xp.where(is_new, 0, convexity),
+            **next_turn._asdict(),
+        )
+        has_answer = (now.finding == Status.OPTIMAL) | ((now.finding == Status.STALLED) & xp.isfinite(now.answer.error))
+        has_answer &= (now.cause != Cause.NUMERATOR) & (now.status != Status.INFEASIBLE)
+        x = xp.where(has_answer, program.x(now.answer.z), xp.where(now.question == Question.OPTIMUM, program.x(iterate.z), witness))
+        return xp.where(xp.all(xp.isfinite(x)), x, state.point), now
 
     def _report(self, work: Work, state: State, tol: Array) -> Report:
-        model, now = work.model, state.inner
-        z, dual = now.iterate.z, now.iterate.dual
-        limits = frames.evaluate_limits(model, work.kind, z, tol * now.scale)
-        infeasible, weight = now.status == Status.INFEASIBLE, jnp.abs(dual) * limits.terms
-        parts = frames.split(model, jnp.where(infeasible & (weight < 1e-4 * jnp.max(weight)), 0, dual))
-        rows, bounds = parts.row_upper - parts.row_lower, parts.upper - parts.lower
-
-        def lagrangian(y: Array) -> Array:
-            tops, bottoms = model.parts(y)
-            share = parts.ratios if model.has_level else jnp.ones(1, y.dtype)
-            return jnp.where(infeasible, 0, share @ (tops / bottoms))
-
-        force = (
-            jax.grad(lagrangian)(z)
-            + matrices.transpose_times(model.matrix, rows)
-            + parts.curved @ limits.curved_slopes
+        program, xp, now = work.program, work.program.xp, state.inner
+        answer, found, t = now.answer, now.setup.scales, program.size
+        infeasible = now.status == Status.INFEASIBLE
+        bound, rate = recovery.bound(program, answer.value, answer.gap)
+        certificate = recovery.pruned(now.iterate.dual, found.rows, tol)
+        dual = xp.where(infeasible, certificate, answer.dual * answer.z[t] * rate)
+        multipliers, conflict = recovery.multipliers(program, dual, state.point)
+        ordinary = found.columns[t] * join([now.witness, xp.ones_like(tol)[None]])
+        far = answer.z[: t + 1] / xp.max(xp.abs(answer.z) / found.columns) + _FAR_SHARE * ordinary
+        return Report(
+            status=xp.where(now.status == RUNNING, int(Status.MAX_STEPS), now.status),
+            cause=now.cause,
+            gap=xp.where(xp.isfinite(answer.error) & ~infeasible, rate * answer.gap, np.inf),
+            multipliers=multipliers,
+            conflict=conflict,
+            bound=bound,
+            negligible=recovery.negligible(program, answer.negligible),
+            floor=SMALLEST_SHARE * start.x_sizes(program, found),
+            far=program.x(far),
         )
-        bounds = jnp.where(model.fixed, -force, bounds)
-        ratio = jnp.max(jnp.divide(*model.parts(z)))
-        rate = jnp.where(infeasible, 1, jax.grad(model.objective._report)(ratio))
-        multipliers = model.multipliers(rate * rows, rate * bounds, rate * parts.curved)
-        status = jnp.where(now.status == RUNNING, Status.MAX_STEPS, now.status)
-        gap = jnp.where(now.optimising, rate * now.gap, jnp.inf)
-        return Report(status, now.cause, gap, None, multipliers, model.involved(rows, bounds, parts.curved))
 
 
-def model_for(problem: Problem, x: Array, matrix_free: bool | None) -> tuple[Model, bool]:
-    """Newton's model, and whether its systems are solved without forming them."""
-    model = Model(problem, x, lifted=True, sparse=True)
-    sparse, width = isinstance(model.matrix, matrices.Sparse), model.width
-    dense_bytes = x.dtype.itemsize * width * (6 * width + 3 * model.matrix.shape[0])
-    if matrix_free is None:
-        too_wide = width > (_DENSE_UP_TO_IF_SPARSE if sparse else _DENSE_UP_TO)
-        matrix_free = too_wide or dense_bytes > memory.capacity() / 2
-    if not matrix_free:
-        way_out = "Use Newton(matrix_free=True)."
-        memory.require(dense_bytes, f"Newton's dense system for {width:,} variables", way_out)
-    return Model(problem, x, lifted=True) if sparse and not matrix_free else model, matrix_free
-
-
-def jacobian_bytes(model: Model) -> int:
-    return 4 * model.dtype.itemsize * model.width * (2 * model.ratios + model.level.shape[0])
+def _frame(work: Work, now: Progress) -> Frame:
+    program, xp, found, iterate = work.program, work.program.xp, now.setup.scales, now.iterate
+    z, slack, dual = (part / iterate.tau for part in iterate[:3])
+    local = program.local(z, slack, dual, found.balances, now.question, work.matrix, work.back_end.forms_hessian)
+    if work.matrix is None:
+        local = local._replace(matrix=work.back_end.adopt(local.matrix))
+    inequality, equality = start.kinds(program, found, now.question)
+    is_test = now.question == Question.FEASIBILITY
+    centre = program.cones.identity(program.dtype) * start.in_cone(program, inequality)
+    rhs = xp.where(is_test, -centre * found.rows, local.rhs)
+    values, pulled = local.matrix.times(iterate.z), local.matrix.pull(iterate.dual)
+    counted = start.in_cone(program, inequality | equality | (local.stiffness > 0))
+    residuals = Residuals(
+        iterate.tau * local.gradient - pulled,
+        xp.where(counted, values - rhs * iterate.tau - iterate.slack, 0),
+        (rhs * iterate.dual).sum() - (local.gradient * iterate.z).sum() - iterate.kappa,
+    )
+    embedded = is_test | (not (program.needs_inside or (program.is_smooth and os.environ.get("NOEMB"))))
+    if program.is_logarithmic and not os.environ.get("NOEMB"): embedded = is_test | True
+    cost = start.cost_size(program, found, now.question)
+    return Frame(local, rhs, inequality, equality, cost, embedded, values, pulled, residuals)

@@ -1,22 +1,91 @@
-"""Where the Newton method starts."""
+"""Where the iterates start."""
 
-import jax.numpy as jnp
+import numpy as np
 
-from ..._core import matrix as matrices
-from ..._core.arrays import Array, divide
-from ..model import Model
+from ..._core.arrays import Array, select
+from ..._core.patterns import join
+from ...program.matrix import padded
+from ...program.program import Local, Program, Question
+from ...program.scaling import Scales, scales
+from .state import Answer, Iterate, Setup
+
+_PUSH = 1e-2  # from a bound, as a share of the variable's size; Wächter and Biegler's (2006) choice
+WARM_MARGIN = 1e-2  # the cold start's share in a warm one, as in Skajaa, Andersen and Ye (2013)
 
 
-def interior_start(model: Model, z: Array, scale: Array, margin: Array) -> Array:
-    """`z` moved off the bounds, and, for a cold start, resized to fit the rows if that is all it lacks."""
-    inset = margin * jnp.minimum(0.3 * scale, 0.25 * (model.upper - model.lower))
-    z = jnp.where(model.fixed, model.lower, jnp.clip(z, model.lower + inset, model.upper - inset))
-    if model.matrix.shape[0] == 0 or model.level.shape[0]:
-        return z
-    origin = jnp.clip(0, model.lower, model.upper)
-    base, rate = matrices.times(model.matrix, origin), matrices.times(model.matrix, z - origin)
-    ends = divide(model.row_lower - base, rate), divide(model.row_upper - base, rate)
-    least = jnp.max(jnp.minimum(*ends), initial=0)
-    most = jnp.min(jnp.where(rate != 0, jnp.maximum(*ends), jnp.inf))
-    too_large = (margin == 1) & (least < most) & (most < 1)
-    return jnp.where(too_large, origin + (least + most) / 2 * (z - origin), z)
+def inside(program: Program, x: Array, sizes: Array, push: Array | float = _PUSH) -> Array:
+    xp, lower, upper = program.xp, program.reading.lower, program.reading.upper
+    room = push * xp.minimum(sizes, xp.maximum(upper - lower, 0))
+    return xp.clip(x, lower + room, upper - room)
+
+
+def x_sizes(program: Program, found: Scales) -> Array:
+    return found.columns[: program.size] / found.columns[program.size]
+
+
+def set_up(program: Program, x: Array) -> Setup:
+    """A program that was read has one optimal value, and x0 has no say in how that is found."""
+    xp = program.xp
+    if not program.boxes:
+        found = scales(program, xp.ones_like(x))
+        sizes = x_sizes(program, found)
+        return Setup(found, inside(program, sizes, sizes, 0.5 if program.is_logarithmic else _PUSH))
+    largest = xp.max(xp.abs(x))
+    found = scales(program, inside(program, x, xp.where(largest > 0, largest, 1)))
+    return Setup(found, inside(program, x, x_sizes(program, found)))
+
+
+def _row_sizes(program: Program, found: Scales) -> Array:
+    return program.xp.where(found.rows > 0, found.rows, 1)
+
+
+def kinds(program: Program, found: Scales, question: Array) -> tuple[Array, Array]:
+    """The inequalities and the equalities among the linear rows. A row of zeros is neither."""
+    filled = found.rows[: program.cones.linear] > 0
+    inequality, equality = program.kinds(question)
+    return inequality & filled, equality & filled
+
+
+def cost_size(program: Program, found: Scales, question: Array) -> Array:
+    return program.xp.where(question == Question.FEASIBILITY, found.columns[program.size], found.cost)
+
+
+def in_cone(program: Program, inequality: Array) -> Array:
+    return join([inequality, np.ones(program.cones.size - program.cones.linear, bool)])
+
+
+def cold(program: Program, setup: Setup, question: Array) -> Iterate:
+    """The centre of each cone, in the sizes of its rows."""
+    xp, found = program.xp, setup.scales
+    centre = xp.where(in_cone(program, kinds(program, found, question)[0]), program.cones.identity(program.dtype), 0)
+    rows, cost, t = _row_sizes(program, found), cost_size(program, found, question), found.columns[program.size]
+    x = setup.origin if program.needs_inside else xp.zeros_like(setup.origin)
+    z = padded(join([x * t, t[None]]), program.width)
+    return Iterate(z, centre * rows, centre * cost / rows, xp.ones_like(t), cost)
+
+
+def warm(program: Program, setup: Setup, earlier: Answer, usable: Array) -> Iterate:
+    start = cold(program, setup, np.int32(Question.OPTIMUM))
+    blend = lambda new, old: WARM_MARGIN * new + (1 - WARM_MARGIN) * old
+    z = start.z if program.needs_inside else blend(start.z, earlier.z)
+    slack, dual = blend(start.slack, earlier.slack), blend(start.dual, earlier.dual)
+    live, equality = in_cone(program, start.slack[: program.cones.linear] > 0), padded(program.kinds(np.int32(0))[1], len(dual))
+    slack, dual = program.xp.where(live, slack, 0), program.xp.where(live, program.xp.where(start.dual > 0, abs(dual), dual), dual * equality)
+    return select(usable, Iterate(z, slack, dual, start.tau, WARM_MARGIN * start.kappa), start)
+
+
+def fitted(program: Program, setup: Setup, now: Iterate, local: Local, inequality: Array, margin: Array) -> Iterate:
+    """With the slacks that the rows have at z. Those of the bounds are exact, so that x stays within them."""
+    xp, linear = program.xp, program.cones.linear
+    values, sizes = (local.matrix.times(now.z) - local.rhs)[:linear], _row_sizes(program, setup.scales)[:linear]
+    is_bound = np.zeros(linear, bool)
+    for rows in (program.parts.t_row, *(program.parts.rows(place) for _, place in program.bounds)):
+        is_bound[rows] = True
+    slack = xp.where(is_bound & (values > 0), values, xp.maximum(xp.abs(values), xp.where(values > 0, _PUSH, 1) * margin * sizes))
+    slack = xp.where(inequality & xp.isfinite(slack), slack, now.slack[:linear])
+    # Shared among the rows, the complementarity is of the size of the objective's terms.
+    terms = xp.abs(local.gradient * now.z).sum()
+    mu = margin * xp.maximum(setup.scales.cost, xp.where(xp.isfinite(terms), terms, 0)) / inequality.sum()
+    dual = xp.where(inequality, mu / xp.where(inequality, slack, 1), now.dual[:linear])
+    conic = now.dual[linear:] * xp.where(margin < 1, 1, mu / setup.scales.cost)
+    return now._replace(slack=join([slack, now.slack[linear:]]), dual=join([dual, conic]), kappa=mu)

@@ -17,10 +17,10 @@ from ..solution import Cause, Status
 _UP_TO = 1000  # variables; the checks form a dense Hessian
 
 
-def audited(problem: Problem, x: Array, report: Report, tol: Array) -> Report:
+def audited(problem: Problem, x: Array, report: Report, tol: Array, proved: Array) -> Report:
     """`report`, with OPTIMAL withdrawn if the objective is plainly not quasiconvex or a point beats `x`."""
-    claimed, traits = report.status == Status.OPTIMAL, problem.objective._traits()
-    misshapen, beaten = ~jnp.asarray(problem.objective._quasiconvex(tol)), jnp.asarray(False)
+    claimed, traits = (report.status == Status.OPTIMAL) & ~proved, problem.objective._traits()
+    misshapen, beaten = jnp.asarray(False), jnp.asarray(False)
     if not traits.smooth and x.shape[0] <= _UP_TO:
         model = Model(problem, x, lifted=False)
         if traits.differentiable and not model.opaque:

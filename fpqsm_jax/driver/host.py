@@ -1,0 +1,78 @@
+"""Running Newton's steps on NumPy, in float64, with no solver to compile."""
+
+import collections
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.arrays import Array
+from ..methods import State
+from ..solution import History, Status
+from . import run
+from .planning import on_host, shape_of
+from .segments import Options, drive, noted
+
+# A step's Python costs about a millisecond, and compiling some three seconds.
+_STEPS_BEFORE_COMPILING = 3000
+_REMEMBERED = 512
+_steps_taken: collections.OrderedDict[Any, int] = collections.OrderedDict()
+
+
+def is_worth_compiling(job: run.Job, ahead: int = 0) -> bool:
+    """By the steps that problems of this shape have taken on the host, and will take. No clock is read."""
+    return _steps_taken.get(shape_of(job), 0) + ahead >= _STEPS_BEFORE_COMPILING
+
+
+def count(job: run.Job, steps: int) -> None:
+    key = shape_of(job)
+    _steps_taken[key] = _steps_taken.pop(key, 0) + steps
+    while len(_steps_taken) > _REMEMBERED:
+        _steps_taken.popitem(last=False)
+
+
+def to_device(tree: Any, dtype: Any) -> Any:
+    def narrowed(leaf: Array) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        kinds = {"f": dtype, "c": np.result_type(dtype, np.complex64), "i": np.int32}
+        return leaf.astype(kinds.get(leaf.dtype.kind, leaf.dtype), copy=False)
+
+    with np.errstate(over="ignore"):
+        return jax.device_put(jax.tree.map(narrowed, tree))
+
+
+@np.errstate(all="ignore")
+def on_numpy(given: run.Job, budget: int, options: Options) -> run.Outcome:
+    job, dtype, rows = on_host(given, np.float64), given.x.dtype, list[History]()
+    ready = run.ready_for(job)
+    state = run.first_state(job, ready)
+    method, first = ready.method, int(state.steps)
+    work = method._settled(ready.work, state)
+
+    def advance(state: State, stop: int) -> State:
+        while int(state.steps) < stop and method._running(state):
+            state = method._advance(work, state, ready.tol)
+            taken = int(state.steps) - first
+            if options.stride and (taken % options.stride == 0 or taken == budget or not method._running(state)):
+                rows.append(run.snapshot(ready.problem, state))
+        return state
+
+    state, cause = drive(state, advance, method._running, budget, options, 1)
+    # The verdict is on the numbers that the user gets.
+    state = state._replace(point=state.point.astype(dtype).astype(np.float64))
+    solution, doubt = run.concluded(ready, state, None)
+    history = None
+    if options.stride:
+        empty = jax.tree.map(lambda leaf: np.asarray(leaf)[None][:0], run.snapshot(ready.problem, state))
+        history = jax.tree.map(lambda *leaves: np.stack(leaves), *rows) if rows else empty
+    if not work.back_end.needs_host:
+        count(given._replace(problem=given.problem.plain), int(state.steps) - first)  # type: ignore[attr-defined]
+    solution = to_device(noted(solution, cause, history), dtype)
+    if not ready.reading.proved and int(solution.status) == Status.OPTIMAL:
+        solution = run.audit(given, solution)
+    return run.Outcome(solution, doubt)
+
+
+@np.errstate(all="ignore")
+def denominator_turns_negative(job: run.Job, x: Array) -> Array:
+    return run.search_denominators(*on_host((job, x), np.float64), np.True_)

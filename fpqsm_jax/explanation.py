@@ -1,0 +1,135 @@
+"""`explain`: how a problem was read, and how it will be solved."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import source_info_util
+
+from ._core.arrays import PyTree
+from ._core.settings import standard_promotion
+from .driver.compromise import is_unsettled
+from .driver.planning import on_host, planned, read
+from .entry import unlabelled
+from .functions.bound import Traced
+from .linear.choice import choose
+from .methods import Newton
+from .objectives import Quasiconvex, Ratio, WorstRatio
+from .problem import Problem
+from .program.program import Program
+from .program.reading import Reading
+from .reading import pending, walk
+from .reading.choices import Choices, UnreadableError
+from .reading.reader import Reader
+from .solve import for_compiling, job_for
+
+_WHY = {
+    "Newton": "every function has derivatives, and every set is known by more than its mapping",
+    "Ellipsoid": "some function or set is known only through its oracle",
+    "RestartedFPQSM": "some function or set is known only through its oracle, and x is too long for Ellipsoid",
+}
+
+
+class _Text(str):
+    """It prints as itself at a prompt too."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@standard_promotion
+def explain(problem: Problem, x0: PyTree) -> str:
+    """Each function's curvature, what is lifted, and the method that `solve(problem, x0)` uses and why.
+
+    Where a proof fails it names the operation, its line in your code, and a spelling that would work.
+    """
+    if isinstance(problem, Problem):
+        problem, x0, _ = unlabelled(problem, x0)
+    job = for_compiling(job_for(problem, x0, None, None))
+    if is_unsettled(job):  # any point of a LeastViolation set gives the same structure
+        job = job._replace(problem=_with_any_anchors(job.problem, job.x))
+    (reading, x), (job, second) = read(job), planned(job)
+    with np.errstate(all="ignore"):
+        lines = [*_objective_lines(reading, x), *_set_lines(reading, x)]
+        lines.append(
+            "Proved quasiconvex: OPTIMAL rests on no assumption."
+            if reading.proved
+            else "Not proved: OPTIMAL assumes that the objective is quasiconvex and the sets are convex."
+        )
+        name = type(job.method).__name__
+        if isinstance(job.method, Newton):
+            lines += _program_lines(Program(on_host(job.problem, x.dtype)._bind(job.layout, x), x))
+    lines.append(f"Method: {name}, as {_WHY.get(name, 'a set is known only as a mapping')}.")
+    if second is not None:
+        lines.append(f"If that gives no answer: {type(second).__name__}.")
+    return _Text("\n".join(lines))
+
+
+def _with_any_anchors(problem: Problem, x: Any) -> Problem:
+    is_open = lambda node: getattr(node, "_anchor", x) is None and node._has_penalty()
+    anchored = lambda node: node._replace(_anchor=x, _exact=np.True_) if is_open(node) else node
+    return problem._replace(constraints=jax.tree.map(anchored, problem.constraints, is_leaf=is_open))
+
+
+def _objective_lines(reading: Reading, x: Any) -> list[str]:
+    objective = reading.problem.objective
+    lines = [f"{'Maximise' if reading.problem.maximize else 'Minimise'} {type(objective).__name__}"]
+    functions: dict[str, Any] = {}
+    if isinstance(objective, Ratio | WorstRatio):
+        functions = dict(zip(("numerator", "denominator"), objective._functions()))
+    elif isinstance(objective, Quasiconvex):
+        functions = {"function": objective.function}
+    return lines + _function_lines(reading, x, functions, reading.objective_refusal)
+
+
+def _set_lines(reading: Reading, x: Any) -> list[str]:
+    problem, lines = reading.problem, []
+    names = [f"constraints[{i}]" for i in range(len(problem.constraints))] + ["domain"]
+    for name, member, owned in zip(names, problem._sets, reading.sets):
+        is_opaque = any(not stated.proved and not stated.limits for stated in owned)
+        lines.append(f"{name}: {type(member).__name__}" + ", known only as a mapping" * is_opaque)
+        for stated in owned:
+            function = getattr(stated.piece, "function", None)
+            if isinstance(function, Traced) or stated.refusal is not None:
+                functions = {"function": function} if isinstance(function, Traced) else {}
+                lines += _function_lines(reading, x, functions, stated.refusal)
+    return lines
+
+
+def _function_lines(reading: Reading, x: Any, functions: dict[str, Any], refusal: UnreadableError | None) -> list[str]:
+    lines, failures = [], []
+    for name, function in functions.items():
+        reader = Reader(x, reading.extent, Choices())
+        try:
+            lines.append(f"  {name}: {_curvature(reader, function)}")
+        except UnreadableError as error:
+            lines.append(f"  {name}: {'curvature unknown' if refusal else 'read as a quotient or a product'}")
+            failures.append(error)
+    return lines if refusal is None else lines + _failure_lines(failures[0] if failures else refusal)
+
+
+def _curvature(reader: Reader, function: Any) -> str:
+    up, down = (flags.any() for flags in reader.bends(pending.resolved(reader, walk.read(reader, function, reader.x))))
+    return "neither convex nor concave" if up and down else "convex" if up else "concave" if down else "affine"
+
+
+def _failure_lines(error: UnreadableError) -> list[str]:
+    place = ""
+    if (operation := error.operation) is not None:
+        source = getattr(operation, "source", None)
+        line = source_info_util.summarize(source_info_util.new_source_info().replace(traceback=source))
+        place = f" at `{operation.primitive.name}`" + f", {line}" * bool(line)
+    return [f"  The proof fails{place}: {error.reason}.", *([f"  {error.advice}"] if error.advice else [])]
+
+
+def _program_lines(program: Program) -> list[str]:
+    counts: dict[str, int] = {}
+    for block in program.parts.lifted:
+        counts[block.name] = counts.get(block.name, 0) + block.size
+    lifted = ", ".join(f"{name} ({count:,} variable{'s' * (count > 1)})" for name, count in counts.items())
+    cones, quadratic = program.cones, sum(count for _, count in program.cones.second_order)
+    return [
+        f"Lifted: {lifted or 'nothing'}.",
+        f"Program: {program.width:,} variables, {cones.linear:,} linear rows, {quadratic:,} second-order and "
+        f"{len(cones.semidefinite):,} semidefinite cones; steps by {choose(program, None).name}.",
+    ]

@@ -1,0 +1,52 @@
+"""A traced function on NumPy arrays, which compiles nothing until a derivative is asked for."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from .._core.arrays import Array
+from . import host
+from .bound import Traced
+
+
+class Hosted(Traced):
+    """It computes in the precision of x, which may be higher than the one it was traced in."""
+
+    def _as_traced(self) -> Traced:
+        kinds = (self.code.dtypes[slot] for slot in self.code.lifted)
+        return Traced(tuple(array.astype(kind) for array, kind in zip(self.arrays, kinds)), self.code, self.shape)
+
+    def __call__(self, x: Array) -> Array:
+        dtypes = self.code.dtypes
+        if isinstance(x, jax.Array) or any(isinstance(array, jax.Array) for array in self.arrays):
+            return self._as_traced()(x.astype(dtypes[0])).astype(x.dtype)
+
+        def apply(operation: object, *inputs: Array) -> Array:
+            results = host.evaluate(operation, inputs, [dtypes[slot] for slot in operation.inputs])  # type: ignore[attr-defined]
+            return results if operation.primitive.multiple_results else results[0]  # type: ignore[attr-defined]
+
+        return np.asarray(self.code.run(self.arrays, [x], apply)[self.code.results[0]], x.dtype)
+
+    def vjp(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        if isinstance(x, jax.Array):
+            return super().vjp(x)
+
+        def pull(weights: Array) -> Array:
+            if not np.any(weights):
+                return np.zeros_like(x)
+            given = (np.asarray(v, self.code.dtypes[0]) for v in (x, weights))
+            return np.asarray(_pull_back(self._as_traced(), *given), x.dtype)
+
+        return self(x), pull
+
+    def undefined_by(self, x: Array) -> Array:
+        if not isinstance(x, jax.Array) and np.isfinite(self(x)).all():
+            return np.zeros_like(x)
+        away = self._as_traced().undefined_by(jax.numpy.asarray(x, self.code.dtypes[0]))
+        return away if isinstance(x, jax.Array) else np.asarray(away, x.dtype)
+
+
+@jax.jit
+def _pull_back(function: Traced, x: Array, weights: Array) -> Array:
+    return function.vjp(x)[1](weights)

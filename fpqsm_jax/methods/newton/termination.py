@@ -1,0 +1,97 @@
+"""What an iterate shows: an optimum, a feasible point, or a certificate that there is none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Array, divide, epsilon
+from ..._core.patterns import join
+from ...program.matrix import Matrix, padded
+from ...program.program import Program, Question
+from ...program.scaling import Scales
+from ..tolerance import SMALLEST_SHARE, horizon, negligible
+from .state import Iterate
+from .step import Frame
+
+SAFETY = 0.5  # of the tolerance, so that the judge's own rounding does not undo a claim
+
+
+class Measures(NamedTuple):
+    gap: Array
+    negligible: Array
+    error: Array  # at most 1 at an optimum
+    allowed: Array
+    feasible: Array
+    infeasible: Array
+    unbounded: Array
+
+
+def rough(program: Program, found: Scales, now: Iterate, frame: Frame, tol: Array) -> tuple[Measures, Array]:
+    """What costs no product with the matrix, and whether the rest could change anything."""
+    xp, r, value = program.xp, frame.residuals, frame.local.value
+    products = (now.slack * now.dual).sum()
+    gap = (products + xp.abs(now.dual * r.primal).sum() + xp.abs(now.z * r.dual).sum()) / now.tau**2
+    allowed = SAFETY * tol * (1 if program.is_logarithmic else xp.abs(value))
+    no = xp.asarray(False)
+    # No z of ordinary size can satisfy the rows if their sum with these weights is so nearly constant.
+    infeasible = xp.max(xp.abs(frame.pulled) * found.columns) < tol * (frame.rhs * now.dual).sum()
+    measures = Measures(gap, 0 * gap, gap + np.inf, allowed + 0 * gap, no, infeasible, no)
+    is_close = products / now.tau**2 <= xp.sqrt(tol) * xp.maximum(xp.abs(value), frame.cost)
+    return measures, is_close | _runs_away(program, found, now, frame, tol)
+
+
+def _runs_away(program: Program, found: Scales, now: Iterate, frame: Frame, tol: Array) -> Array:
+    xp = program.xp
+    far = xp.max(xp.abs(now.z) / found.columns) / now.tau
+    gain = -frame.local.value / frame.cost
+    if program.is_logarithmic:
+        return xp.asarray(False)
+    # A smooth function may fall as slowly as a logarithm, so only the horizon tells.
+    return (far > horizon(now.z)) & (gain > 10) if program.is_smooth else (gain * tol > 1) & (gain > xp.sqrt(tol) * far)
+
+
+def _is_ray(program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, tol: Array) -> Array:
+    """Whether the large entries of z alone satisfy each linear row, relative to that row's own terms."""
+    xp, linear = program.xp, program.cones.linear
+    sizes = xp.abs(now.z) / found.columns
+    least = horizon(now.z) ** 0.5 * now.tau if program.is_smooth else tol**0.75 * sizes.max()
+    ray = xp.where(sizes > least, now.z, 0)
+    along, slack = frame.local.matrix.times(ray)[:linear], xp.sqrt(tol * squares.times(ray**2))[:linear]
+    ends = (frame.inequality & (along < -slack)) | (frame.equality & (xp.abs(along) > slack))
+    straight = np.ones(linear, bool)
+    for bend in program.moving:
+        straight[bend.rows] = False
+    return ~xp.any(ends & straight & (~program.parts.optional | frame.equality | (not program.is_smooth)))
+
+
+def exact(program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, question: Array, tol: Array, so_far: Measures) -> Measures:
+    xp, linear, r, local, t = program.xp, program.cones.linear, frame.residuals, frame.local, program.size
+    is_test = question == Question.FEASIBILITY
+    ordinary = found.columns * xp.abs(now.z[t]) / found.columns[t]
+    # Far enough out, any rows look satisfied relative to their terms.
+    sizes = xp.clip(xp.abs(now.z), SMALLEST_SHARE * ordinary, xp.where(is_test, ordinary / xp.sqrt(tol), np.inf))
+    terms = program.cones.shared(squares.times(sizes**2)) ** 0.5
+    values = frame.values - xp.where(is_test, 0, frame.rhs * now.tau)
+    short = xp.where(frame.equality, xp.abs(values[:linear]), xp.where(frame.inequality, -values[:linear], 0))
+    excess = join([short, xp.abs(values - now.slack)[linear:]])
+    primal = xp.max(xp.where(excess > 0, excess / terms, 0)) / (SAFETY * tol)
+    primal = xp.where(now.z[t] > 0, primal, np.inf)
+
+    cancelling = (xp.abs(now.dual) * terms).sum() / now.tau**2 + xp.abs(local.gradient * now.z).sum() / now.tau
+    if not local.hessian.is_zero and not program.boxes:
+        cancelling = cancelling + xp.abs(local.hessian.times(now.z) * now.z).sum() / now.tau**2
+    zero = xp.where(program.is_logarithmic, 0, negligible(cancelling, frame.cost))
+    allowed = xp.where(xp.abs(local.value) <= SAFETY * zero, xp.maximum(SAFETY * zero, so_far.allowed), so_far.allowed)
+    forces = squares.pull(now.dual**2) ** 0.5 + xp.abs(local.gradient) * now.tau
+    dual = xp.max((xp.abs(r.dual) - tol * forces) * found.columns) / now.tau
+    error = xp.maximum(primal, xp.maximum(so_far.gap, dual) / allowed)
+
+    # Σλ·(A·z) ≥ 0 for every feasible z, and here that sum is a negative multiple of t.
+    margin = -frame.pulled[t] * found.columns[t]
+    others = xp.max(xp.abs(frame.pulled) * found.columns * (np.arange(program.width) != t))
+    is_farkas = (others < tol * margin) & (margin > epsilon(now.z) ** 0.75 * (xp.abs(now.dual) * found.rows).sum())
+    rows = xp.max(divide(xp.abs(r.primal + frame.rhs * now.tau), found.rows) * padded(~program.parts.soft, len(terms)))
+    is_open = primal <= 1 if program.is_smooth else rows * frame.cost <= tol * -local.value * now.tau
+    unbounded = _runs_away(program, found, now, frame, tol) & is_open & _is_ray(program, found, now, frame, squares, tol)
+    infeasible = xp.where(is_test, is_farkas, so_far.infeasible)
+    return Measures(so_far.gap, zero, xp.where(error >= 0, error, np.inf), allowed, primal <= 1, infeasible, unbounded & ~is_test)

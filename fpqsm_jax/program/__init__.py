@@ -1,0 +1,1 @@
+"""Form and recover: a problem as one convex program, and its answer in the user's terms."""

@@ -1,0 +1,289 @@
+"""A problem's functions and sets as expressions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._core import matrix as matrices
+from .._core.arrays import Array, root
+from .._core.patterns import add_up, library
+from ..objectives import CappedNorm, CobbDouglas, LinearFractional, Objective, Quasiconvex, Ratio, WorstRatio
+from ..problem import Problem
+from ..reading import atoms, pending, quadratics
+from ..reading.choices import Choices, Record, UnreadableError
+from ..reading.expression import Expression, concatenate
+from ..reading.reader import Block, Lifted, Range, Reader
+from ..reading.walk import read
+from ..sets.pieces import AbsoluteSum, Bounds, Curved, Extent, Opaque, Piece, Rows
+from .bends import Differentiated
+from .goals import Goal, Logarithmic, Quadratic
+
+_DENSE_FORM_UP_TO = 5000  # variables; a larger quadratic objective is lifted to a cone
+
+
+@dataclass(eq=False)
+class Tangents(Block):
+    """The values of a function that was not read."""
+
+    box: Any = None
+
+
+class Limit(NamedTuple):
+    """entries ≥ 0 where `live`, and = 0 where also `equal`."""
+
+    entries: Expression
+    live: Any = True
+    equal: Any = False
+
+
+class Stated(NamedTuple):
+    """One piece of a set. Its multipliers are Σ sign·(those of the limit), over `limits`."""
+
+    piece: Piece
+    limits: tuple[tuple[int, Any], ...] = ()
+    rate: Callable[[Array], Array] | None = None  # of the limit's value at x, as the user's level rises
+    proved: bool = True
+    refusal: UnreadableError | None = None
+
+
+class Recorded(Problem):
+    """A problem with the choices that were made in reading it."""
+
+    records: tuple[Record | None, ...]
+    second: Any  # the method to try if the first gives no answer
+    traced_as: Any  # the dtype of its functions
+    static = ("maximize", "records", "second", "traced_as")
+
+    @property
+    def plain(self) -> Problem:
+        return _recast(self, Problem)
+
+
+def _recast(problem: Problem, kind: type, **more: Any) -> Any:
+    result = object.__new__(kind)
+    result.__dict__.update(problem.__dict__, **more)
+    return result
+
+
+def recorded(problem: Problem, records: tuple[Record, ...], second: Any, traced_as: Any) -> Recorded:
+    return _recast(problem, Recorded, records=records, second=second, traced_as=traced_as)
+
+
+def with_objective(problem: Problem, objective: Objective) -> Problem:
+    """To minimise another objective, which needs no choices, over the same sets."""
+    problem = problem._replace(objective=objective, maximize=False)
+    if not isinstance(problem, Recorded):
+        return problem
+    bounds, _, *sets = problem.records
+    own = (True, False) if type(objective) is LinearFractional else (False,)
+    return problem._replace(records=(bounds, own, *sets))
+
+
+class Reading:
+    """`records` holds the choices for the bounds, the objective and each set, or is None to make them."""
+
+    def __init__(self, problem: Problem, x: Array, records: tuple[Record | None, ...] | None) -> None:
+        self.problem = problem
+        self._traced_as = getattr(problem, "traced_as", x.dtype)
+        pieces = [[_like(piece, x) for piece in member._pieces(x)] for member in problem._sets]
+        self._gather_bounds(x, [piece for owned in pieces for piece in owned])
+        self.choices = [Choices(record) for record in records or [None] * (2 + len(pieces))]
+        self.reader = reader = Reader(x, self.extent, self.choices[0])
+        self.bounds = self._two_sided(reader.x, self.lower, self.upper)
+        self.sets = []
+        for owned, reader.choices in zip(pieces, self.choices[2:]):
+            self.sets.append([self._piece(piece) for piece in owned])
+        reader.choices, self.first_of_objective = self.choices[1], len(reader.blocks)
+        self.goal = self._objective(problem.objective, problem._sign)
+
+    @property
+    def records(self) -> tuple[Record, ...]:
+        return tuple(tuple(choices.made) for choices in self.choices)
+
+    @property
+    def sound(self) -> Array:
+        """Whether the choices hold for these numbers."""
+        flags = [choices.sound for choices in self.choices]
+        return library(*flags).all(library(*flags).asarray(flags))
+
+    @property
+    def proved(self) -> bool:
+        """If it is also `sound`."""
+        return self.objective_proved and self.sets_proved
+
+    @property
+    def has_kinked_denominator(self) -> bool:
+        bottoms = self.goal.bottoms
+        blocks = [] if bottoms is None else [block for block, _ in self.reader.by_block(bottoms)]
+        return any(isinstance(block, Lifted) and block.is_kink for block in blocks)
+
+    @property
+    def sets_proved(self) -> bool:
+        return all(stated.proved for owned in self.sets for stated in owned)
+
+    def _gather_bounds(self, x: Array, pieces: list[Piece]) -> None:
+        upper = np.full(len(x), np.inf, x.dtype)
+        lower = np.zeros_like(upper) if self.problem.objective._traits().nonnegative_x else -upper
+        for piece in pieces:
+            if isinstance(piece, Bounds | Extent):
+                xp, binds = library(lower, upper, *piece), isinstance(piece, Bounds) | ~(piece.lower < piece.upper)
+                lower = xp.where(binds & ~(piece.lower < lower), piece.lower, lower)
+                upper = xp.where(binds & ~(piece.upper > upper), piece.upper, upper)
+        self.lower, self.upper = lower, upper
+        for piece in pieces:
+            if isinstance(piece, Extent):
+                xp = library(lower, upper, *piece)
+                lower, upper = xp.maximum(lower, piece.lower), xp.minimum(upper, piece.upper)
+        self.extent = Range(lower, upper)
+
+    def _two_sided(self, values: Expression, lower: Array, upper: Array) -> tuple[tuple[int, Limit], ...]:
+        xp, reader = library(lower, upper), self.reader
+        equal = xp.isfinite(upper) & (xp.abs(upper - lower) <= 8 * reader.eps * xp.abs(upper))
+        sides = (-1, lower, xp.isfinite(lower), equal), (1, upper, xp.isfinite(upper) & ~equal, False)
+        return tuple(
+            (sign, Limit((reader.constant(xp.where(live, limit, 0)) - values) * sign, live, is_equal))
+            for sign, limit, live, is_equal in sides
+            if not reader.choices.holds(lambda: (abs(limit) == np.inf) | (equal & (sign > 0)))  # noqa: B023
+        )
+
+    def _piece(self, piece: Piece) -> Stated:
+        reader = self.reader
+        if isinstance(piece, Rows):
+            return Stated(piece, self._two_sided(reader.features(piece.matrix), piece.lower, piece.upper))
+        if isinstance(piece, AbsoluteSum):
+            total = atoms.absolute(reader, reader.x - reader.constant(piece.center)).sum().reshape(1)
+            radius = library(piece.radius).where(piece.radius > 0, piece.radius, np.inf)  # else x is fixed
+            return Stated(piece, ((1, _at_most(reader, total, radius[None])),))
+        if not isinstance(piece, Curved):
+            return Stated(piece, proved=not isinstance(piece, Opaque))
+        if stated := reader.choices.attempt(lambda: self._curved(piece)):
+            return stated
+        values = self._black_box(piece.function, len(piece.level))
+        return Stated(piece, ((1, _at_most(reader, values, piece.level)),), None, False, reader.choices.refusal)
+
+    def _curved(self, piece: Curved) -> Stated:
+        reader, level = self.reader, piece.level
+        if piece.cone is not None:
+            return Stated(piece, ((1, piece.cone(reader, reader.x)),))
+        values, xp = self.read(piece.function), library(level)
+
+        def convex() -> Stated:
+            plain = pending.resolved(reader, values)
+            reader.require_convex(plain, "the function is not convex")
+            return Stated(piece, ((1, _at_most(reader, reader.compact(plain), level)),))
+
+        def shares() -> Stated:
+            tops, bottoms = pending.as_quotients(reader, values)
+            excess = tops - bottoms * xp.where(xp.isfinite(level), level, 0)
+            reader.require_convex(excess, "numerator − level·denominator is not convex")
+            return Stated(piece, ((1, _at_most(reader, reader.compact(excess), xp.where(xp.isfinite(level), 0, level))),), lambda x: reader.affine_part(bottoms, x))
+
+        def product() -> Stated:
+            least = values.constant - level
+            factors = quadratics.as_positive_product(reader, -values)
+            mean = atoms.geometric_mean(reader, *factors)
+            side = root(library(least).maximum(least, 0))
+            slope = library(side).where(side > 0, 0.5 / (side + (side == 0)), 0)
+            return Stated(piece, ((1, _at_most(reader, -mean, -side)),), lambda _: slope)
+
+        attempt = reader.choices.attempt
+        return attempt(convex) or attempt(shares) or product()
+
+    def read(self, function: Any) -> Expression:
+        return read(self.reader, function, self.reader.x)
+
+    def _black_box(self, function: Any, count: int) -> Expression:
+        if jax.tree_util.all_leaves([function]):
+            function = jax.tree_util.Partial(function)
+        return self.reader.add(Tangents(count, None, Differentiated(function, count, self.reader.size, self._traced_as)))
+
+    def _objective(self, objective: Objective, sign: int) -> Goal:
+        reader = self.reader
+        goal = reader.choices.attempt(lambda: self._goal(objective, sign))
+        self.objective_proved = goal is not None
+        self.objective_refusal = None if goal else reader.choices.refusal
+        if goal is not None:
+            return goal
+        objective = objective._unkinked(sign)
+        count, traits = objective._count(), objective._traits()
+        values = self._black_box(jax.tree_util.Partial(_parts, objective), 2 * count)
+        return Goal(values[:count] * sign, values[count:] if traits.fractional else None)
+
+    def _goal(self, objective: Objective, sign: int) -> Goal:
+        reader = self.reader
+        linear = lambda slopes, offset: reader.features(slopes[None]) + reader.constant(offset)
+        if type(objective) is LinearFractional:
+            if reader.choices.holds(lambda: (objective.q == 0).all() & (objective.q0 > 0)):
+                return Goal(linear(objective.p, objective.p0) * (sign / objective.q0))
+            return Goal(linear(objective.p, objective.p0) * sign, linear(objective.q, objective.q0))
+        if type(objective) is CappedNorm:
+            return Goal(reader.constant([0]), None, Quadratic(np.full(reader.size, 2, reader.dtype)))
+        if type(objective) is CobbDouglas:
+            xp, rest = library(objective.exponents), 1 - objective.exponents.sum()
+            if xp is np:  # so that rounding gives t no weight
+                rest = rest * (abs(rest) > 8 * reader.eps)
+            else:
+                rest = rest - jax.lax.stop_gradient(rest * (abs(rest) <= 8 * reader.eps))
+            output = Logarithmic(xp.concatenate([objective.exponents, rest[None]]), -xp.log(objective.scale))
+            return Goal(reader.constant([0]), linear(objective.unit_costs, objective.fixed_cost), output)
+        if type(objective) in (Ratio, WorstRatio):
+            tops, bottoms = (pending.resolved(reader, self.read(f)) for f in objective._functions())  # type: ignore[attr-defined]
+            return self._ratios(tops * sign, bottoms)
+        if type(objective) is not Quasiconvex or objective.subgradient is not None:
+            raise UnreadableError("it is given by its own oracle")
+        value, attempt = self.read(objective.function) * sign, reader.choices.attempt
+        convex = lambda: self._ratios(pending.resolved(reader, value), None)
+        goal = attempt(lambda: self._quadratic(value)) or attempt(convex)
+        return goal or self._ratios(*pending.as_quotients(reader, value))
+
+    def _ratios(self, tops: Expression, bottoms: Expression | None) -> Goal:
+        reader = self.reader
+        reason = "the function is not {}".format("concave" if self.problem.maximize else "convex")
+        reader.require_convex(tops, reason if bottoms is None else reason.replace("function", "numerator"))
+        if bottoms is None:
+            return Goal(tops.reshape(1))
+        up, down = reader.bends(bottoms)
+        reader.choices.forbid(up & down, "the denominator is neither convex nor concave")
+        shape = (max(tops.size, bottoms.size),)
+        return Goal(*(reader.compact(part.reshape(-1)).broadcast(shape) for part in (tops, bottoms)))
+
+    def _quadratic(self, value: Expression) -> Goal:
+        """A quadratic objective goes into the Newton system as it is."""
+        reader, size = self.reader, self.reader.size
+        terms = reader.terms_of(value, quadratics.Products)
+        if not terms.any():
+            raise UnreadableError("")
+        products, rest = value.only(terms).reshape(), pending.resolved(reader, value.without(terms)).reshape(1)
+        left, right = quadratics.operands(reader, products)
+        if left is right and (left.counts == 1).all() and (left.sources < size).all():
+            weights, slope, offset = products.data, left.data, left.constant
+            matrix, linear = (add_up(2 * weights * slope * v, left.sources, size) for v in (slope, offset))
+            reader.choices.forbid(matrix < 0, "the quadratic form is not positive semidefinite")
+            constant = (weights * offset**2).sum()
+        elif size <= _DENSE_FORM_UP_TO:
+            whole = quadratics.form(reader, products)
+            matrix, linear, constant = 2 * whole[:size, :size], 2 * whole[size, :size], whole[size, size]
+            quadratics.factor(reader, matrix, reader.eps**0.5)
+        else:
+            raise UnreadableError("")
+        tops = self._ratios(rest, None).tops + reader.features(linear[None]) + reader.constant(constant)
+        return Goal(tops, None, Quadratic(matrices.sparse_if_cheaper(matrix)))
+
+
+def _like(piece: Piece, x: Array) -> Piece:
+    """A user's set may give JAX arrays for a NumPy x."""
+    if isinstance(x, jax.Array):
+        return piece
+    return type(piece)(*(np.asarray(part, x.dtype) if isinstance(part, jax.Array) else part for part in piece))
+
+
+def _at_most(reader: Reader, values: Expression, level: Array) -> Limit:
+    live = level < np.inf
+    return Limit(reader.constant(library(level).where(live, level, 0)) - values, live)
+
+
+def _parts(objective: Objective, x: Array) -> Array:
+    return jax.numpy.concatenate(objective._parts(x))

@@ -1,0 +1,85 @@
+"""From the program's answer to the user's: a bound on the value, and multipliers for each set."""
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._core.patterns import join, library
+from ..objectives import CappedNorm
+from ..sets.pieces import Bounds, Curved, Rows
+from ..solution import Multipliers
+from .assembly import Place
+from .program import Program
+from .reading import Stated
+
+
+def reported(program: Program, value: Array) -> Array:
+    """The objective, in the sign that is minimised, where the program's has this value."""
+    xp, sign = library(value), program.problem._sign
+    if program.is_logarithmic:
+        return -xp.exp(-value)
+    return sign * program.problem.objective._report(xp.maximum(value, 0) if _is_norm(program) else sign * value)
+
+
+def _is_norm(program: Program) -> bool:
+    return type(program.problem.objective) is CappedNorm
+
+
+def bound(program: Program, value: Array, gap: Array) -> tuple[Array, Array]:
+    """A lower bound on the minimised objective, and how fast that objective grows with the program's."""
+    xp, level = library(value), reported(program, value)
+    rate = -level if program.is_logarithmic else xp.ones_like(value)
+    if _is_norm(program):
+        rate = xp.where((level > 0) & (level < program.problem.objective.cap), 0.5 / level, 0)  # type: ignore[attr-defined]
+    return reported(program, value - gap), rate
+
+
+def negligible(program: Program, value: Array) -> Array:
+    return value**0.5 if _is_norm(program) else value
+
+
+def pruned(certificate: Array, sizes: Array, tol: Array) -> Array:
+    """Without the entries that an interior point keeps from being zero, and with the largest term 1."""
+    xp = library(certificate)
+    terms = xp.abs(certificate) * sizes
+    return xp.where(terms > 100 * tol * terms.max(), certificate, 0) / terms.max()
+
+
+def _of_limit(program: Program, dual: Array, place: Place) -> Array:
+    own = dual[program.parts.rows(place)].reshape(place.shape)
+    return own[0] if place.kind == "second-order" else own
+
+
+def multipliers(program: Program, dual: Array, x: Array) -> tuple[Multipliers, Array]:
+    """Each set's multipliers, and which sets have any that are not zero."""
+    xp, reading = program.xp, program.reading
+    net = lambda places, size: sum((sign * _of_limit(program, dual, p) for sign, p in places), xp.zeros(size, x.dtype))
+    bounds, found = net(program.bounds, len(x)), []
+    for owned, places in zip(reading.sets, program.places):
+        parts = []
+        for stated, own in zip(owned, places):
+            piece = stated.piece
+            if isinstance(piece, Bounds):
+                is_its = xp.where(bounds > 0, piece.upper == reading.upper, piece.lower == reading.lower)
+                parts.append(xp.where(is_its, bounds, 0))
+                bounds = bounds - parts[-1]  # a bound that two sets share goes to the first
+            elif own or isinstance(piece, Rows):
+                parts.append(net(own, len(piece.lower) if isinstance(piece, Rows) else ()) * _rate(program, stated, x))
+        matrices = [part for part in parts if part.ndim == 2]
+        found.append(matrices[0] if matrices else join(parts or [x[:0]]))
+    conflict = xp.asarray([xp.any(part != 0) for part in found], bool)
+    # Bounds of two sets that cross have multipliers that cancel.
+    crossed = reading.lower > reading.upper
+    for index, owned in enumerate(reading.sets):
+        for piece in (stated.piece for stated in owned if isinstance(stated.piece, Bounds)):
+            is_its = xp.any(crossed & ((piece.lower == reading.lower) | (piece.upper == reading.upper)))
+            conflict = conflict | (is_its & (np.arange(len(found)) == index))
+    count = len(program.problem.constraints)
+    return Multipliers(tuple(found[:count]), found[count] if len(found) > count else None), conflict
+
+
+def _rate(program: Program, stated: Stated, x: Array) -> Array | int:
+    """A quotient's level enters its row times the denominator."""
+    if stated.rate is None:
+        return 1
+    assert isinstance(stated.piece, Curved)
+    return stated.rate(x)

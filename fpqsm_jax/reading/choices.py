@@ -1,0 +1,83 @@
+"""Decisions about a program's structure that depend on the data.
+
+They are made once, on the host, from whatever numbers are known. Compiled code follows them, and
+checks for each lane that they still hold.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .._core.arrays import Array
+from .._core.patterns import library
+
+Record = tuple[Any, ...]
+T = TypeVar("T")
+
+
+class UnreadableError(Exception):
+    """The function is not one that the rules can prove convex."""
+
+    def __init__(self, reason: str, advice: str = "") -> None:
+        super().__init__(reason)
+        self.reason, self.advice = reason, advice
+        self.operation: Any = None
+
+
+class Choices:
+    """Makes the decisions if there is no `record`, and else follows it. Unknown numbers are NaN."""
+
+    def __init__(self, record: Record | None = None) -> None:
+        self.deciding, self.made, self._next = record is None, list(record or ()), 0
+        self._faults: list[Array] = []
+        self.refusal: UnreadableError | None = None  # why the last attempt failed
+
+    def decide(self, decision: Callable[[], T]) -> T:
+        if self.deciding:
+            self.made.append(decision())
+        self._next += 1
+        return self.made[self._next - 1]
+
+    def forbid(self, fault: Array, reason: str, advice: str = "") -> None:
+        """The reading is right only if no entry of `fault` holds."""
+        fault = library(fault).any(fault)
+        if self.deciding and fault:
+            raise UnreadableError(reason, advice)
+        if isinstance(fault, jax.Array) or fault:
+            self._faults.append(fault)
+
+    def holds(self, condition: Callable[[], Array]) -> bool:
+        """Whether to rely on every entry of the condition."""
+        relied_on = self.decide(lambda: bool(np.all(condition())))
+        if relied_on and not self.deciding:
+            self.forbid(~condition(), "")
+        return relied_on
+
+    def frozen(self, value: Array, known: bool) -> np.ndarray:
+        """Indices, made part of the structure."""
+        if self.deciding and not known:
+            raise UnreadableError("its index is traced", "Multiply by a mask instead.")
+        raw, dtype = self.decide(lambda: (np.asarray(value).tobytes(), np.asarray(value).dtype))
+        fixed = np.frombuffer(raw, dtype).reshape(np.shape(value))
+        self.forbid(fixed != value, "")
+        return fixed
+
+    def attempt(self, read: Callable[[], T]) -> T | None:
+        """`read()`, or None if it is unreadable."""
+        start = self._next
+        if not self.decide(lambda: True):
+            return None
+        try:
+            return read()
+        except UnreadableError as error:
+            if not self.deciding:
+                raise
+            self.made[start:], self._next, self.refusal = [False], start + 1, error
+            return None
+
+    @property
+    def sound(self) -> Array:
+        xp = library(*self._faults)
+        return ~xp.any(xp.asarray([False, *self._faults]))

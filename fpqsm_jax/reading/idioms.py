@@ -1,0 +1,87 @@
+"""Library functions that JAX spells with several primitives, none of which is convex alone."""
+
+from typing import Any
+
+import numpy as np
+
+from ..functions.identity import library_rule
+from . import atoms, smooth
+from .curved_rules import leading, plain
+from .expression import Expression, stack
+from .reader import Cone
+from .walk import Comparison, Unread, Walk, is_constant, pattern
+
+
+def _log_sum_exp(walk: Walk, entries: Expression) -> Expression:
+    """Along the first axis: the least u with Σ exp(entries − u) ≤ 1."""
+    reader = walk.reader
+    reader.require_convex(entries, "log-sum-exp is taken of a function that is not convex")
+    top, limits = atoms.lift(reader, "log-sum-exp", entries.shape[1:], None)
+    shares = smooth.exp(reader, entries - top, checked=False)
+    limits.append(Cone("nonnegative", reader.constant(1) - shares.sum([0])))
+    return top
+
+
+def _summed_exponentials(walk: Walk, total: Any) -> tuple[Any, Any] | None:
+    total = (walk.made_by(total, "abs") or [total])[0]
+    inside = (summed := walk.made_by(total, "reduce_sum")) and walk.made_by(summed[0], "exp")
+    return (inside[0], walk.params_of(total)["axes"]) if inside else None
+
+
+@pattern("log")
+def _plain_log_sum_exp(walk: Walk, total: Any) -> Expression | None:
+    found = _summed_exponentials(walk, total)
+    usable = found and isinstance(found[0], Expression)
+    return _log_sum_exp(walk, plain(walk, leading(*found))) if found and usable else None
+
+
+@pattern("add")
+def _shifted_log_sum_exp(walk: Walk, a: Any, shift: Any) -> Expression | None:
+    """log Σ exp(f − m) + m, whatever m is."""
+    found = (inside := walk.made_by(a, "log")) and _summed_exponentials(walk, inside[0])
+    terms = found and walk.made_by(found[0], "sub")
+    if not found or not terms or not isinstance(terms[0], Expression):
+        return None
+    is_shift = (walk.made_by(terms[1], "broadcast_in_dim") or terms[1:])[0] is shift
+    return _log_sum_exp(walk, plain(walk, leading(terms[0], found[1]))) if is_shift else None
+
+
+@pattern("custom_jvp_call")
+def _library_function(walk: Walk, *inputs: Any) -> Expression | None:
+    params = walk.operation.params
+    name = params["call_jaxpr"].jaxpr.debug_info.func_name if library_rule(params) else ""
+    if any(isinstance(value, Unread) for value in inputs):
+        return None
+    if name == "_logaddexp" or name == "logaddexp":
+        a, b = (plain(walk, value) for value in inputs)
+        if len(a.rows) and len(b.rows):
+            return _log_sum_exp(walk, stack([a, b]))
+        a, b = (a, b) if len(a.rows) else (b, a)
+        return b + smooth.softplus(walk.reader, a - b)
+    if name == "_xlogx" or (name == "xlogy" and inputs[0] is inputs[1]):
+        return smooth.x_log_x(walk.reader, plain(walk, inputs[0]))
+    return None
+
+
+@pattern("select_n")
+def _guarded(walk: Walk, which: Any, *cases: Any) -> Expression | None:
+    """`hypot`, and a function that is infinite outside its domain, such as `entr`."""
+    if len(cases) != 2:
+        return None
+    if isinstance(which, Comparison) and is_constant(cases[1]) and isinstance(cases[0], Expression):
+        inside = walk.made_by((walk.made_by(cases[0], "neg") or cases)[0], "custom_jvp_call")
+        tested = walk.made_by(which, "lt")
+        same = inside and tested and inside[0] is tested[0]
+        return cases[0] if same and walk.reader.choices.holds(lambda: abs(cases[1]) == np.inf) else None
+    inner = walk.made_by(which, "or") and walk.made_by(cases[0], "select_n")
+    scaled = inner and walk.made_by(inner[1], "mul")
+    sizes = scaled and scaled[0] is inner[2] and walk.made_by(scaled[1], "sqrt") and walk.made_by(inner[2], "max")
+    radicand = sizes and walk.made_by(walk.made_by(scaled[1], "sqrt")[0], "add")
+    share = radicand and walk.made_by((walk.made_by(radicand[1], "square") or [None])[0], "div")
+    if not share or not walk.made_by(share[0], "min") or not is_constant(radicand[0]):
+        return None
+    walk.reader.choices.forbid(abs(radicand[0] - 1) > 0, "no rule gives its curvature")
+    legs = [(walk.made_by(size, "abs") or [size])[0] for size in sizes]
+    if any(isinstance(leg, Unread) for leg in legs):
+        return None
+    return atoms.norm(walk.reader, stack([plain(walk, leg) for leg in legs]))

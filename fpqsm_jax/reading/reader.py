@@ -1,0 +1,237 @@
+"""The sources that expressions are made of, and what is known of each: its curvature and its range."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core import matrix as matrices
+from .._core import memory
+from .._core.arrays import Array, dot, epsilon
+from .._core.patterns import Pattern, add_up, library, take
+from .choices import Choices, UnreadableError
+from .expression import Expression
+
+_SHORT = 4  # terms in x that an entry may have before a dense row is cheaper
+
+
+class Range(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class Cone(NamedTuple):
+    """`entries` are ≥ 0, or each column is in a second-order cone with its head first, or they are PSD."""
+
+    kind: str  # "nonnegative", "second-order" or "semidefinite"
+    entries: Expression
+
+
+@dataclass(eq=False)
+class Block:
+    """Sources with consecutive numbers."""
+
+    size: int
+    range: Callable[[], Range] | None = None  # None if there are no bounds
+    start: int = field(default=0, kw_only=True)
+    operation: Any = field(default=None, kw_only=True)  # that made it
+
+
+@dataclass(eq=False)
+class Features(Block):
+    """matrix·x."""
+
+    matrix: matrices.Matrix = None
+
+
+@dataclass(eq=False)
+class Lifted(Block):
+    """Variables that `limits` hold above a convex function, and that equal it wherever lower is better."""
+
+    name: str = ""
+    limits: list[Any] = field(default_factory=list)
+
+    @property
+    def is_kink(self) -> bool:
+        return all(isinstance(limit, Cone) and limit.kind != "second-order" for limit in self.limits)
+
+
+class Reader:
+    """Source j < size is xⱼ, and the next is the number 1."""
+
+    def __init__(self, x: Array, extent: Range, choices: Choices) -> None:
+        self.size, self.dtype, self.eps, self.choices = x.shape[0], x.dtype, epsilon(x), choices
+        self.blocks: list[Block] = []
+        self.operation: Any = None  # the one being read
+        self._ranges: list[Range] = []
+        self.x = self.add(Block(self.size, lambda: extent))
+        self.one = self.add(Block(1, lambda: Range(*np.ones((2, 1), self.dtype)))).reshape()
+
+    def add(self, block: Block) -> Expression:
+        block.operation = self.operation
+        block.start = self.blocks[-1].start + self.blocks[-1].size if self.blocks else 0
+        self.blocks.append(block)
+        return self.of(block)
+
+    def of(self, block: Block) -> Expression:
+        return Expression.from_sources(block.start, block.size, self.dtype)
+
+    def constant(self, value: Any) -> Expression:
+        value = library(value).asarray(value)
+        kind = np.result_type(self.dtype, np.complex64) if value.dtype.kind == "c" else self.dtype
+        return Expression.of(value.astype(kind))
+
+    def owners(self, sources: np.ndarray) -> np.ndarray:
+        """The index of each source's block."""
+        if len(getattr(self, "_starts", ())) != len(self.blocks):
+            self._starts = np.array([block.start for block in self.blocks])
+        return np.searchsorted(self._starts, sources, "right") - 1
+
+    def by_block(self, expression: Expression) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each block that the expression uses, and which of its terms do."""
+        owners = self.owners(expression.sources)
+        return ((self.blocks[index], owners == index) for index in np.unique(owners))
+
+    def terms_of(self, expression: Expression, kind: Any) -> np.ndarray:
+        used, places = np.unique(self.owners(expression.sources), return_inverse=True)
+        return np.array([isinstance(self.blocks[index], kind) for index in used], bool)[places]
+
+    def affine_terms(self, expression: Expression) -> np.ndarray:
+        return (expression.sources < self.size) | self.terms_of(expression, Features)
+
+    def is_affine(self, expression: Expression) -> bool:
+        return bool(self.affine_terms(expression).all())
+
+    def require_room(self, numbers: float, what: str) -> None:
+        way_out = "Use fewer scenarios or variables, or solve it as written with method=RestartedFPQSM()."
+        memory.require(int(numbers) * self.dtype.itemsize, what, way_out)
+
+    def dense(self, expression: Expression) -> Array:
+        """The matrix of the terms that are affine in x."""
+        if expression.size * self.size * self.dtype.itemsize > memory.capacity() / 16:
+            raise UnreadableError("its matrix would not fit in memory", "Use Polyhedron with a sparse matrix.")
+        parts = []
+        for block, terms in self.by_block(expression):
+            part = expression.only(terms)
+            pattern = Pattern(part.rows, part.sources - block.start, (part.size, block.size))
+            if block.start == 0:
+                parts.append(pattern.dense(part.data))
+            elif isinstance(block, Features):
+                parts.append(pattern.product(part.data)(block.matrix))
+        return sum(parts[1:], parts[0]) if parts else np.zeros((expression.size, self.size), self.dtype)
+
+    def features(self, matrix: matrices.Matrix) -> Expression:
+        if getattr(matrix, "dtype", self.dtype).kind == "c":
+            return self.features(matrix.real) + self.features(matrix.imag) * np.complex64(1j)
+
+        def reach() -> Range:
+            parts = (matrices.entrywise(part, matrix) for part in (_positive, _negative))
+            return self._through(*(lambda v, part=part: matrices.times(part, v) for part in parts), self._ranges[0])
+
+        return self.add(Features(matrix.shape[0], reach, matrix))
+
+    def compact(self, expression: Expression) -> Expression:
+        """The same, with at most one dense row or a few entries of x in each entry."""
+        direct, dense = expression.sources < self.size, self.terms_of(expression, Features)
+        weight = np.bincount(expression.rows, direct + _SHORT * dense, expression.size)
+        if weight.max(initial=0) <= _SHORT * (1 + expression.is_complex):
+            return expression
+        rows = self.features(self.dense(expression)).reshape(*expression.shape)
+        return expression.without(direct | dense) + rows
+
+    def transformed(self, matrix: Array, vector: Expression) -> Expression:
+        """matrix·vector."""
+        count, parts = matrix.shape[0], []
+        constant = np.zeros(count, self.dtype) if vector.is_linear else dot_any(matrix, vector.constant)
+        for block, terms in self.by_block(vector):
+            part = vector.only(terms)
+            used, places = np.unique(part.sources, return_inverse=True)
+            if len(used) == vector.size == len(places) and np.array_equal(part.rows, places):
+                is_plain = isinstance(part.data, np.ndarray) and (part.data == 1).all()
+                weights = matrix if is_plain else matrix * part.data
+            else:
+                weights = Pattern(places, part.rows, (len(used), vector.size)).product(part.data)(matrix.T).T
+            if isinstance(block, Features):
+                parts.append(dot_any(weights, take(block.matrix, used - block.start)))
+            elif block.start == 0:
+                parts.append(add_up(weights.T, used, self.size).T)
+            else:
+                self.require_room(count * len(used) * 8, "Lifting this function")
+                rows, sources = np.repeat(np.arange(count), len(used)), np.tile(used, count)
+                parts.append(Expression((count,), rows, sources, weights.reshape(-1), np.zeros(count, self.dtype)))
+        dense = [part for part in parts if not isinstance(part, Expression)]
+        lifted = [part for part in parts if isinstance(part, Expression)]
+        lifted += [self.features(sum(dense[1:], dense[0]))] if dense else []
+        return sum(lifted, Expression.of(constant))
+
+    def _through(self, rising: Callable[..., Array], falling: Callable[..., Array], ends: Range) -> Range:
+        """Interval arithmetic. A finite stand-in for infinity keeps 0·∞ at 0."""
+        xp, huge = library(*ends), float(np.finfo(self.dtype).max) ** 0.7
+        low, high = (xp.clip(end, -huge, huge) for end in ends)
+        lower, upper = rising(low) + falling(high), rising(high) + falling(low)
+        xp = library(lower, upper)
+        return Range(xp.where(lower < -(huge**0.5), -np.inf, lower), xp.where(upper > huge**0.5, np.inf, upper))
+
+    def range(self, expression: Expression) -> Range:
+        """Bounds on each entry that follow from the bounds on x."""
+        used = np.unique(self.owners(expression.sources))
+        while len(self._ranges) <= used.max(initial=0):  # in order, so that nothing recurses
+            block = self.blocks[len(self._ranges)]
+            whole = np.full(block.size, np.inf, self.dtype)
+            self._ranges.append(Range(*(end.reshape(-1) for end in block.range())) if block.range else Range(-whole, whole))
+        lower = upper = expression.constant
+        for index, (block, terms) in zip(used, self.by_block(expression)):
+            part = expression.only(terms)
+            pattern = Pattern(part.rows, part.sources - block.start, (part.size, block.size))
+            products = pattern.product(_positive(part.data)), pattern.product(_negative(part.data))
+            low, high = self._through(*products, self._ranges[index])
+            lower, upper = lower + low, upper + high
+        return Range(lower.reshape(expression.shape), upper.reshape(expression.shape))
+
+    def bends(self, expression: Expression) -> tuple[Array, Array]:
+        """For each entry, whether it has a convex term and whether it has a concave one."""
+        part = expression.only(self.terms_of(expression, Lifted))
+        total = lambda values: add_up(values, part.rows, part.size).reshape(part.shape)
+        return total(_positive(part.data)) > 0, total(_negative(part.data)) < 0
+
+    def require_convex(self, expression: Expression, reason: str, advice: str = "") -> None:
+        self.choices.forbid(self.bends(expression)[1], reason, advice)
+
+    def require_affine(self, expression: Expression, reason: str) -> None:
+        self.choices.forbid(library(*(bends := self.bends(expression))).logical_or(*bends), reason)
+
+    def require_convex_size(self, expression: Expression) -> None:
+        """|expression| must be convex: an entry bends only away from zero."""
+        if self.terms_of(expression, Lifted).any():
+            (up, down), (lower, upper) = self.bends(expression), self.range(expression)
+            reason = "it takes the size of a curved function that may change sign"
+            self.choices.forbid((up & (lower < 0)) | (down & (upper > 0)), reason, "Write maximum(f, 0).")
+
+    def affine_part(self, expression: Expression, x: Array) -> Array:
+        """Its value at x, or NaN if it is not affine."""
+        if not self.is_affine(expression):
+            return np.full(expression.size, np.nan, self.dtype)
+        return dot_any(self.dense(expression), x) + expression.constant
+
+    def real_part(self, expression: Expression) -> Expression:
+        return expression.map(lambda values: values.real) if expression.is_complex else expression
+
+    def homogeneous(self, expression: Expression) -> Expression:
+        """The same, with its constant as a term."""
+        if expression.is_linear:
+            return expression
+        bare = replace(expression, constant=np.zeros(expression.size, self.dtype))
+        return bare + self.one * expression.constant.reshape(expression.shape)
+
+
+def dot_any(a: Array, b: Array) -> Array:
+    return dot(library(a, b).asarray(a), b)
+
+
+def _positive(values: Array) -> Array:
+    return library(values).maximum(values, 0)
+
+
+def _negative(values: Array) -> Array:
+    return library(values).minimum(values, 0)

@@ -1,0 +1,1 @@
+"""Judge: the status, from the original problem alone."""
