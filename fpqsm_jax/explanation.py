@@ -96,7 +96,9 @@ def _set_lines(reading: Reading, x: Any) -> list[str]:
     return lines
 
 
-def _function_lines(reading: Reading, x: Any, functions: dict[str, Any], refusal: UnreadableError | None) -> list[str]:
+def _function_lines(
+    reading: Reading, x: Any, functions: dict[str, Any], refusal: UnreadableError | None
+) -> list[str]:
     lines, failures = [], []
     for name, function in functions.items():
         reader = Reader(x, reading.extent, Choices())
@@ -109,8 +111,12 @@ def _function_lines(reading: Reading, x: Any, functions: dict[str, Any], refusal
 
 
 def _curvature(reader: Reader, function: Any) -> str:
-    up, down = (flags.any() for flags in reader.bends(pending.resolved(reader, walk.read(reader, function, reader.x))))
-    return "neither convex nor concave" if up and down else "convex" if up else "concave" if down else "affine"
+    up, down = (
+        flags.any() for flags in reader.bends(pending.resolved(reader, walk.read(reader, function, reader.x)))
+    )
+    return (
+        "neither convex nor concave" if up and down else "convex" if up else "concave" if down else "affine"
+    )
 
 
 def _failure_lines(error: UnreadableError) -> list[str]:

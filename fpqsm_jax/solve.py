@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._core.arrays import Array, PyTree, for_jax, like
+from ._core.arrays import PyTree, for_jax, like
 from ._core.checks import FINITE, FRACTION, enforce, real, whole_number
 from ._core.compiling import in_trace
 from ._core.layout import flatten_point
@@ -133,7 +133,9 @@ def solve_job(job: Job, options: Options) -> Solution:
         return search.run_once(job, options, traced).solution
     if options.compiled is None and (traced or jax.default_backend() != "cpu"):
         options = options._replace(compiled=True)
-    job = settled(job, lambda inner: lenient_minimiser(planned(inner._replace(method=None))[0], options.compiled))
+    job = settled(
+        job, lambda inner: lenient_minimiser(planned(inner._replace(method=None))[0], options.compiled)
+    )
     if traced:
         return differentiable_search(*planned(job), options)
     if options.compiled is None and not host.is_worth_compiling(job):

@@ -58,7 +58,9 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 @jax.custom_jvp
 def _inverse_of_lower(lower: Array) -> Array:
     identity = jnp.eye(len(lower), dtype=lower.dtype)
-    return grouped(lambda lower: jax.scipy.linalg.solve_triangular(lower, identity, lower=True), len(lower) ** 3)(lower)
+    return grouped(
+        lambda lower: jax.scipy.linalg.solve_triangular(lower, identity, lower=True), len(lower) ** 3
+    )(lower)
 
 
 _inverse_of_lower.defjvps(lambda change, inverse, _: -dot(dot(inverse, change), inverse))

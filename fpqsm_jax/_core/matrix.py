@@ -163,7 +163,11 @@ def to_dense(matrix: Matrix) -> Array:
 
 def sparse_if_cheaper(matrix: Array) -> Matrix:
     """Only a NumPy matrix has entries that can be counted."""
-    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or np.count_nonzero(matrix) > _SPARSE_BELOW * matrix.size:
+    if (
+        not isinstance(matrix, np.ndarray)
+        or matrix.ndim != 2
+        or np.count_nonzero(matrix) > _SPARSE_BELOW * matrix.size
+    ):
         return matrix
     rows, columns = np.nonzero(matrix)
     return Sparse(matrix[rows, columns], rows, columns, matrix.shape)

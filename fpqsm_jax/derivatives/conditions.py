@@ -109,7 +109,9 @@ class Conditions:
             pairs.append((dual - part, dual))
         for part in matrices:
             values, vectors = eigh(jnp.nan_to_num(part + part.T) / 2)
-            pairs.append(tuple((vectors * lifted(e, jnp.abs(values).max())) @ vectors.T for e in (-values, values)))
+            pairs.append(
+                tuple((vectors * lifted(e, jnp.abs(values).max())) @ vectors.T for e in (-values, values))
+            )
         slack, dual = (gather([linear, *(pair[side] for pair in pairs)]) for side in range(2))
         return slack * self.rows, dual * self.scales.cost / self.rows
 
@@ -128,7 +130,9 @@ class Conditions:
 
         def forward(rhs: Array) -> Array:
             dz, dual = solve(rhs[:width] * found.cost / found.columns, live(rhs[width:]) * rows)
-            return jnp.concatenate([dz / found.columns, rhs[width:] + live(dual * rows / found.cost - matrix.times(dz) / rows)])
+            return jnp.concatenate(
+                [dz / found.columns, rhs[width:] + live(dual * rows / found.cost - matrix.times(dz) / rows)]
+            )
 
         def backward(rhs: Array) -> Array:
             first = matrix.pull(live(rhs[width:]) / rows) - rhs[:width] / found.columns
@@ -144,7 +148,10 @@ class Conditions:
             residual, linearised = jax.linearize(self.residual, now)
             return now - refined(self.inverses(now)[0], linearised, residual)
 
-        exact, size = jax.lax.fori_loop(0, _SHARPENINGS, step, point), lambda p: jnp.abs(self.residual(p)).max()
+        exact, size = (
+            jax.lax.fori_loop(0, _SHARPENINGS, step, point),
+            lambda p: jnp.abs(self.residual(p)).max(),
+        )
         return select(size(exact) < size(point), exact, point)
 
     def is_irregular(self, point: Array) -> Array:

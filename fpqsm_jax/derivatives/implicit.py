@@ -123,7 +123,9 @@ def _missing(undefined: Array, tangents: PyTree, result: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _following(layout: Layout, problem: Problem, point: Array, scales: Scales, solved: Array) -> tuple[Array, Array]:
+def _following(
+    layout: Layout, problem: Problem, point: Array, scales: Scales, solved: Array
+) -> tuple[Array, Array]:
     """`point`, moving with the problem so that the optimality conditions keep holding.
 
     Under differentiation the second copy is sharpened. The value's gradient uses the first, and pays nothing.
@@ -136,10 +138,15 @@ def _following_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any
     problem, _, scales, solved = primals
     rough, _ = _following(layout, *primals)
     with _precise():
-        still, frozen = jax.lax.stop_gradient(rough), Conditions(jax.lax.stop_gradient(problem), layout, scales)
+        still, frozen = (
+            jax.lax.stop_gradient(rough),
+            Conditions(jax.lax.stop_gradient(problem), layout, scales),
+        )
         sharp = frozen.sharpened(still)
         point = sharp + (rough - still)
-        shift = along(lambda problem: Conditions(problem, layout, scales).residual(point), problem, tangents[0], solved)
+        shift = along(
+            lambda problem: Conditions(problem, layout, scales).residual(point), problem, tangents[0], solved
+        )
         _, linearised = jax.linearize(Conditions(problem, layout, scales).residual, point)
         solve, transpose_solve = (functools.partial(refined, inverse) for inverse in frozen.inverses(sharp))
         moved = jax.lax.custom_linear_solve(linearised, shift, solve, transpose_solve)
@@ -168,14 +175,20 @@ def _unique_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, .
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _enveloped(layout: Layout, problem: Problem, point: Array, scales: Scales, solved: Array, value: Array) -> Array:
+def _enveloped(
+    layout: Layout, problem: Problem, point: Array, scales: Scales, solved: Array, value: Array
+) -> Array:
     return value
 
 
 @functools.partial(_enveloped.defjvp, symbolic_zeros=True)
-def _enveloped_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _enveloped_jvp(
+    layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
     problem, point, scales, solved, _ = primals
     value = _enveloped(layout, *primals)
     with _precise():
-        tangent = along(lambda problem: Conditions(problem, layout, scales).value(point), problem, tangents[0], solved)
+        tangent = along(
+            lambda problem: Conditions(problem, layout, scales).value(point), problem, tangents[0], solved
+        )
     return value, tangent + _missing(~solved, tangents[0], value)

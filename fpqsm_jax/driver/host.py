@@ -53,7 +53,9 @@ def on_numpy(given: run.Job, budget: int, options: Options) -> run.Outcome:
         while int(state.steps) < stop and method._running(state):
             state = method._advance(work, state, ready.tol)
             taken = int(state.steps) - first
-            if options.stride and (taken % options.stride == 0 or taken == budget or not method._running(state)):
+            if options.stride and (
+                taken % options.stride == 0 or taken == budget or not method._running(state)
+            ):
                 rows.append(run.snapshot(ready.problem, state))
         return state
 

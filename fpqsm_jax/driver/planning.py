@@ -62,7 +62,7 @@ def planned(job: Job, afresh: bool = True) -> tuple[Job, Any]:
         reading = _with_values(job, reading, x)
         with jax.core.eval_context():
             found = reading.records, plan(reading.problem, x, reading.proved and not _has_unknown_code(job))
-        if key is not None and reading.proved:  # other numbers may prove what these could not
+        if key is not None and not reading.refusals:  # other numbers may prove what these could not
             _plans[key] = found
             while len(_plans) > _REMEMBERED:
                 _plans.popitem(last=False)
@@ -80,7 +80,9 @@ def _with_values(job: Job, reading: Reading, x: Array) -> Reading:
         return reading
     known, _ = read(jax.tree.map(lambda leaf: leaf if value(leaf) is None else value(leaf), job))
     proofs = [True, known.objective_proved, *(all(stated.proved for stated in owned) for owned in known.sets)]
-    records = tuple(own if proof else other for own, other, proof in zip(reading.records, known.records, proofs))
+    records = tuple(
+        own if proof else other for own, other, proof in zip(reading.records, known.records, proofs)
+    )
     with jax.core.eval_context(), np.errstate(all="ignore"):
         return reading if records == reading.records else Reading(reading.problem, x, records)
 
@@ -92,5 +94,10 @@ def forget(job: Job) -> None:
 def _has_unknown_code(job: Job) -> bool:
     """Whether a function closes over traced numbers, so that its proof may fail in some lane."""
     functions = jax.tree.leaves(job.problem, is_leaf=lambda node: isinstance(node, Traced))
-    arrays = [array for function in functions if isinstance(function, Traced) and not function.facts.affine for array in function.arrays]
+    arrays = [
+        array
+        for function in functions
+        if isinstance(function, Traced) and not function.facts.affine
+        for array in function.arrays
+    ]
     return any(isinstance(_known(array), Unknown) for array in arrays)

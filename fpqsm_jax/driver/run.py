@@ -141,7 +141,10 @@ def concluded(ready: _Ready, state: State, history: History | None) -> Outcome:
             if isinstance(node, LeastViolation) and node._anchor is not None:
                 verdicts.append((~node._exact, Status.STALLED, Cause.COMPROMISE))
         status, cause = first_verdict(report, *verdicts)
-        report, proved = report._replace(status=status, cause=cause), proved & ~misshapen & (status != Status.NOT_QUASICONVEX)
+        report, proved = (
+            report._replace(status=status, cause=cause),
+            proved & ~misshapen & (status != Status.NOT_QUASICONVEX),
+        )
         if denominators.can_change_sign(reading):
             doubt = xp.any(denominators.suspects(reading))
     report = report._replace(
@@ -202,7 +205,10 @@ def audit(job: Job, solution: Solution) -> Solution:
 
 
 def search_denominators(job: Job, x: Array, wanted: Array) -> Array:
-    reading, method_for = _reading(job.problem._bind(job.layout, job.x), x), lambda inner, x: plan(inner, x, True).first
+    reading, method_for = (
+        _reading(job.problem._bind(job.layout, job.x), x),
+        lambda inner, x: plan(inner, x, True).first,
+    )
     return denominators.turns_negative(reading, job.layout, x, wanted, like(job.tol, x), method_for)
 
 

@@ -9,7 +9,9 @@ from jax.extend import core
 
 from .._core.arrays import Array
 
-_SAME_NAME = "abs add ceil conj cos cosh exp exp2 expm1 floor imag log log1p real sign sin sinh sqrt square tanh"
+_SAME_NAME = (
+    "abs add ceil conj cos cosh exp exp2 expm1 floor imag log log1p real sign sin sinh sqrt square tanh"
+)
 _RENAMED = {
     "add_any": np.add, "and": np.bitwise_and, "eq": np.equal, "ge": np.greater_equal, "gt": np.greater,
     "is_finite": np.isfinite, "le": np.less_equal, "lt": np.less, "max": np.maximum, "min": np.minimum,
@@ -54,7 +56,9 @@ def _pad(a: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> Any:
     return padded
 
 
-def as_stacked_rows(shape: Sequence[int], contracted: Sequence[int], batch: Sequence[int]) -> tuple[list, tuple]:
+def as_stacked_rows(
+    shape: Sequence[int], contracted: Sequence[int], batch: Sequence[int]
+) -> tuple[list, tuple]:
     """The order of axes and the shape (batch, free, contracted) that make a product one of matrices."""
     free = [axis for axis in range(len(shape)) if axis not in (*contracted, *batch)]
     sizes = tuple(int(np.prod([shape[axis] for axis in axes])) for axes in (batch, free, contracted))
@@ -73,7 +77,11 @@ def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any) -> n
 def _convert(a: np.ndarray, *, new_dtype: Any, **_: Any) -> np.ndarray:
     """Numbers keep the precision they have, so that float32 code can be run in float64."""
     kind = np.dtype(new_dtype).kind
-    return np.result_type(a.dtype, new_dtype).type(1) * a if kind in "fc" and a.dtype.kind != "c" else a.astype(new_dtype)
+    return (
+        np.result_type(a.dtype, new_dtype).type(1) * a
+        if kind in "fc" and a.dtype.kind != "c"
+        else a.astype(new_dtype)
+    )
 
 
 def _top_k(a: np.ndarray, *, k: int, axis: int = -1, **_: Any) -> list[np.ndarray]:
@@ -106,13 +114,17 @@ _ON_NUMPY: dict[str, Callable[..., Any]] = {
     "integer_pow": lambda a, *, y: a**y,
     "iota": lambda *, dtype, shape, dimension, **_: np.indices(shape, dtype)[dimension],
     "pad": _pad,
-    "reshape": lambda a, *, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(new_sizes),
+    "reshape": lambda a, *, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(
+        new_sizes
+    ),
     "rev": lambda a, *, dimensions: np.flip(a, dimensions),
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
     "slice": lambda a, *, start_indices, limit_indices, strides: a[
         tuple(map(slice, start_indices, limit_indices, strides or (1,) * a.ndim))
     ],
-    "sort": lambda *arrays, dimension, **_: [np.sort(*arrays, dimension)] if len(arrays) == 1 else NotImplemented,
+    "sort": lambda *arrays, dimension, **_: (
+        [np.sort(*arrays, dimension)] if len(arrays) == 1 else NotImplemented
+    ),
     "split": lambda a, *, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda a, *, dimensions: np.squeeze(a, dimensions),
     "stack": lambda *parts, axis: np.stack(parts, axis),
@@ -125,7 +137,11 @@ def body_of(operation: Any) -> Any:
     """The closed jaxpr that a call carries out, or None if the operation is no call."""
     name = operation.primitive.name
     key = "call_jaxpr" if name.startswith("custom_") or name == "closed_call" else "jaxpr"
-    return operation.params.get(key) if name in ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call") else None
+    return (
+        operation.params.get(key)
+        if name in ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+        else None
+    )
 
 
 def through(closed: Any, inputs: Sequence[Any], apply: Callable[[Any, list[Any]], list[Any]]) -> list[Any]:
@@ -147,12 +163,18 @@ def evaluate(operation: Any, inputs: Sequence[Array], dtypes: Sequence[Any] | No
     bind = lambda inputs: primitive.bind(*inputs, **primitive.get_bind_params(params))
     listed = lambda results: list(results) if primitive.multiple_results else [results]
     if any(isinstance(value, jax.Array) for value in inputs):
-        return listed(bind([v if isinstance(v, jax.Array) else np.asarray(v, d) for v, d in zip(inputs, dtypes)]))
+        return listed(
+            bind([v if isinstance(v, jax.Array) else np.asarray(v, d) for v, d in zip(inputs, dtypes)])
+        )
     if (body := body_of(operation)) is not None:
         return through(body, inputs, evaluate)
-    results = _ON_NUMPY.get(primitive.name, lambda *_, **__: NotImplemented)(*map(np.asarray, inputs), **params)
+    results = _ON_NUMPY.get(primitive.name, lambda *_, **__: NotImplemented)(
+        *map(np.asarray, inputs), **params
+    )
     if results is NotImplemented:
         with jax.core.eval_context():
-            results = bind([np.asarray(v, d) if isinstance(d, np.dtype) else v for v, d in zip(inputs, dtypes)])
+            results = bind(
+                [np.asarray(v, d) if isinstance(d, np.dtype) else v for v, d in zip(inputs, dtypes)]
+            )
     is_key = lambda value: jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
     return [value if is_key(value) else np.asarray(value) for value in listed(results)]

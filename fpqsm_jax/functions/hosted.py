@@ -15,7 +15,9 @@ class Hosted(Traced):
 
     def _as_traced(self) -> Traced:
         kinds = (self.code.dtypes[slot] for slot in self.code.lifted)
-        return Traced(tuple(array.astype(kind) for array, kind in zip(self.arrays, kinds)), self.code, self.shape)
+        return Traced(
+            tuple(array.astype(kind) for array, kind in zip(self.arrays, kinds)), self.code, self.shape
+        )
 
     def __call__(self, x: Array) -> Array:
         dtypes = self.code.dtypes

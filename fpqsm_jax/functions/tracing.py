@@ -96,7 +96,9 @@ class _Reader:
         code.dtypes.update((slot, value.dtype) for slot, value in code.literals.items())
         code.dtypes.update((slot, jax.typeof(array).dtype) for slot, array in zip(code.lifted, self.arrays))
         for operation in code.operations:
-            code.dtypes.update(zip(operation.outputs, (getattr(aval, "dtype", None) for aval in operation.avals)))
+            code.dtypes.update(
+                zip(operation.outputs, (getattr(aval, "dtype", None) for aval in operation.avals))
+            )
         code._key = (
             tuple(self._signature),
             tuple((slot, value_key(value)) for slot, value in code.literals.items()),

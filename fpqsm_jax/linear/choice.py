@@ -30,12 +30,22 @@ def choose(program: Program, matrix_free: bool | None) -> BackEnd:
     if matrix_free:
         return iterative()
     is_small = cones.size * width <= _WHOLE_UP_TO
-    if program.xp is np and not cones.semidefinite and not (is_small and (cones.second_order or not program.is_fixed)):
+    if (
+        program.xp is np
+        and not cones.semidefinite
+        and not (is_small and (cones.second_order or not program.is_fixed))
+    ):
         features = pattern.shape[1] - width
         stored = sum(np.count_nonzero(b.data if isinstance(b, matrices.Sparse) else b) for b in blocks)
-        is_sparse = stored <= _SPARSE_BELOW * features * size or (features <= 10 < size and program.curved is None)
+        is_sparse = stored <= _SPARSE_BELOW * features * size or (
+            features <= 10 < size and program.curved is None
+        )
         fits = not program.boxes or size <= _DENSE_UP_TO_IF_SPARSE
-        if fits and (is_small or is_sparse) and (matrix_free is False or _sparse_flops(program) <= _MOST_SPARSE_FLOPS):
+        if (
+            fits
+            and (is_small or is_sparse)
+            and (matrix_free is False or _sparse_flops(program) <= _MOST_SPARSE_FLOPS)
+        ):
             return SparseDirect(cones, needs_host=not is_small, convex=not program.boxes)
     if is_small:
         return Dense(cones)
@@ -43,7 +53,11 @@ def choose(program: Program, matrix_free: bool | None) -> BackEnd:
     needed = program.dtype.itemsize * size * (6 * size + 4 * (pattern.shape[1] - size))
     if matrix_free is None:
         too_wide = size > (_DENSE_UP_TO_IF_SPARSE if has_sparse else _DENSE_UP_TO)
-        if too_wide or (has_sparse and needed > memory.capacity() / 2) or (by_rows and size >= _ROW_SPACE_FROM):
+        if (
+            too_wide
+            or (has_sparse and needed > memory.capacity() / 2)
+            or (by_rows and size >= _ROW_SPACE_FROM)
+        ):
             return iterative()
     way_out = "Use Newton(matrix_free=True), or fewer scenarios."
     memory.require(needed, f"Newton's system for {size:,} variables and {cones.size:,} rows", way_out)
@@ -74,5 +88,3 @@ def _sparse_flops(program: Program) -> float:
     np.minimum.at(first, np.maximum(rank[i], rank[j]), np.minimum(rank[i], rank[j]))
     heights = np.cumsum(np.bincount(first, minlength=total)) - np.arange(total) + is_dense.sum()
     return float((heights.astype(float) ** 2).sum())
-
-

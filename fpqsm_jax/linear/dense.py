@@ -50,7 +50,9 @@ class Dense(BackEnd):
         count = self.cones.size - sum(side**2 for side in self.cones.semidefinite)
         spiked = [(spike[..., None] * part).sum(0) for spike, part in zip(weights.spikes, quadratic)]
         ones = [library(part).ones(len(part), part.dtype) for part in spiked]
-        normal = matrices.gram(join([matrix.entries[:count], *spiked]), join([weights.diagonal[:count], *ones]))
+        normal = matrices.gram(
+            join([matrix.entries[:count], *spiked]), join([weights.diagonal[:count], *ones])
+        )
         for rows, basis in zip(semidefinite, weights.bases):
             normal = normal + semidefinite_gram(rows, *basis)
         return self.condensed(matrix, weights, factorised(normal, hessian, damping))

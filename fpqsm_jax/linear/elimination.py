@@ -46,11 +46,22 @@ def part_of(pattern: Pattern, rows: Indices, columns: Indices) -> tuple[Pattern,
 def _independent(pattern: Pattern) -> Indices:
     """Variables of few neighbours, no two of which are neighbours; the least connected first."""
     off = pattern.rows != pattern.columns
-    graph = scipy.sparse.csr_array((np.ones(off.sum()), (pattern.rows[off], pattern.columns[off])), pattern.shape)
+    graph = scipy.sparse.csr_array(
+        (np.ones(off.sum()), (pattern.rows[off], pattern.columns[off])), pattern.shape
+    )
     degrees = np.diff(graph.indptr)
     chosen, blocked = degrees == 0, np.zeros(len(degrees), bool)
     # A chain's two ends count as its inner variables do, so that every second one is taken in order.
-    for variable in np.argsort(np.where(degrees == 1, 1 + (degrees[graph.indices[np.minimum(graph.indptr[:-1], max(graph.nnz - 1, 0))]] == 2), degrees) if graph.nnz else degrees, kind="stable"):
+    for variable in np.argsort(
+        np.where(
+            degrees == 1,
+            1 + (degrees[graph.indices[np.minimum(graph.indptr[:-1], max(graph.nnz - 1, 0))]] == 2),
+            degrees,
+        )
+        if graph.nnz
+        else degrees,
+        kind="stable",
+    ):
         if 0 < degrees[variable] <= MOST_NEIGHBOURS and not blocked[variable]:
             chosen[variable] = True
             blocked[graph.indices[graph.indptr[variable] : graph.indptr[variable + 1]]] = True
@@ -79,11 +90,20 @@ class Elimination:
                 break
             kept = np.setdiff1d(np.arange(size), gone)
             diagonal, pivots = part_of(pattern, gone, gone)
-            (links, link_entries), (rest, kept_entries) = part_of(pattern, gone, kept), part_of(pattern, kept, kept)
+            (links, link_entries), (rest, kept_entries) = (
+                part_of(pattern, gone, kept),
+                part_of(pattern, kept, kept),
+            )
             a, b = pairs_within(links.rows)
-            pattern, places = merged(np.r_[rest.rows, links.columns[a]], np.r_[rest.columns, links.columns[b]], len(kept))
+            pattern, places = merged(
+                np.r_[rest.rows, links.columns[a]], np.r_[rest.columns, links.columns[b]], len(kept)
+            )
             pivots = pivots[np.argsort(diagonal.rows)]
-            self._rounds.append(_Round(gone, kept, pivots, links, link_entries, kept_entries, (a, b), places, len(pattern.rows)))
+            self._rounds.append(
+                _Round(
+                    gone, kept, pivots, links, link_entries, kept_entries, (a, b), places, len(pattern.rows)
+                )
+            )
         self.rest = pattern
 
     def factorise(self, data: Array) -> Callable[[Array], Array]:
@@ -94,7 +114,11 @@ class Elimination:
             shares = links * take(inverse, step.links.rows)
             steps.append((step, inverse, step.links.product(shares), step.links.transposed.product(shares)))
             fill = take(shares, step.pairs[0]) * take(links, step.pairs[1])
-            data = add_up(join([take(data, step.kept_entries), -fill]), step.places, step.count) if step.count else data
+            data = (
+                add_up(join([take(data, step.kept_entries), -fill]), step.places, step.count)
+                if step.count
+                else data
+            )
         last = factorise(self.rest.dense(data)) if self.rest.shape[0] else lambda rhs: rhs
 
         def solve(rhs: Array) -> Array:
@@ -106,7 +130,9 @@ class Elimination:
             for (step, inverse, collect, _), own in zip(steps[::-1], saved[::-1]):
                 own = as_column(inverse, own) * own
                 if len(step.kept):
-                    own = take(join([own - collect(solution), solution]), np.argsort(np.r_[step.gone, step.kept]))
+                    own = take(
+                        join([own - collect(solution), solution]), np.argsort(np.r_[step.gone, step.kept])
+                    )
                 solution = own
             return solution
 

@@ -16,7 +16,9 @@ _REDUCTION = 1e-6  # of the residual's square; refinement does the rest
 _ROW_REDUCTION = 1e-2  # at least, however loose the accuracy that is asked for
 
 
-def conjugate_gradients(product: Callable[[Array], Array], rhs: Array, precondition: Callable[[Array], Array], enough: Array) -> Array:
+def conjugate_gradients(
+    product: Callable[[Array], Array], rhs: Array, precondition: Callable[[Array], Array], enough: Array
+) -> Array:
     """Until the preconditioned residual's square is `enough`. Negative curvature gives NaN, as Cholesky does."""
     xp = library(rhs)
 
@@ -59,9 +61,16 @@ class MatrixFree(BackEnd):
             signs = np.sign(pattern(matrix.width)).astype(rows.dtype) / xp.sqrt(damping.ridge)
             diagonal = diagonal + xp.abs(hessian.times(signs) / signs)
         ridge = damping.ridge + damping.relative * diagonal
-        product = lambda v: hessian.times(v) + ridge * v + matrix.pull(self.cones.weigh(weights, matrix.times(v)))
+        product = lambda v: (
+            hessian.times(v) + ridge * v + matrix.pull(self.cones.weigh(weights, matrix.times(v)))
+        )
         scale = 1 / (diagonal + ridge)
-        inverse = lambda rhs: conjugate_gradients(product, rhs, lambda r: scale * r, xp.minimum(damping.accuracy, _REDUCTION * (scale * rhs**2).sum()))
+        inverse = lambda rhs: conjugate_gradients(
+            product,
+            rhs,
+            lambda r: scale * r,
+            xp.minimum(damping.accuracy, _REDUCTION * (scale * rhs**2).sum()),
+        )
         return self.condensed(matrix, weights, inverse)
 
 
@@ -104,16 +113,24 @@ class RowSpace(BackEnd):
             pulled = matrix.from_sources(join([np.zeros(width, d.dtype), roots * y]))
             return join([pulled[:t], (tilt * roots * y).sum()[None]])
 
-        scale = 1 / (1 + totals[width:] * matrix.squares.sources(join([inverse[:t], 0 * inverse[t:]]))[width:])
+        scale = 1 / (
+            1 + totals[width:] * matrix.squares.sources(join([inverse[:t], 0 * inverse[t:]]))[width:]
+        )
 
         def solve(first: Array, second: Array) -> tuple[Array, Array]:
             pushed = matrix.to_sources(d * second)
             rest = divide(pushed[width:], roots)
-            free = (d * second * (limits - matrix.of_sources(shifts))).sum() + first[t] - (shifts[:t] * first[:t]).sum()
+            free = (
+                (d * second * (limits - matrix.of_sources(shifts))).sum()
+                + first[t]
+                - (shifts[:t] * first[:t]).sum()
+            )
             rhs = join([first[:t] + pushed[:t], free[None]])
             target = along(inverse * rhs) - rest
             enough = xp.minimum(damping.accuracy, _ROW_REDUCTION * (scale * target**2).sum())
-            y = conjugate_gradients(lambda y: y + along(inverse * across(y)), target, lambda r: scale * r, enough)
+            y = conjugate_gradients(
+                lambda y: y + along(inverse * across(y)), target, lambda r: scale * r, enough
+            )
             moved = inverse * (rhs - across(y))
             dz = moved - shifts[:width] * moved[t]
             # A stiff row's multiplier would magnify any error in its feature, so it takes the solved-for value.

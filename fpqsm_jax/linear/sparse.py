@@ -15,7 +15,9 @@ from ..program.matrix import Hessian, Matrix, padded
 from .base import BackEnd, Damping, Solve
 
 _PIVOT_THRESHOLD = 0.1
-_CONTRACTS = 1e-3  # a refinement that changes a solution by more than this share shows the factors to be spoilt
+_CONTRACTS = (
+    1e-3  # a refinement that changes a solution by more than this share shows the factors to be spoilt
+)
 
 
 def to_scipy(matrix: Matrix) -> Any:
@@ -70,7 +72,9 @@ class _Factors:
         rows = np.sqrt(whole[width:, :width] ** 2 @ columns**2)
         self._units = np.r_[columns, 1 / np.where(rows > 0, rows, 1)]
         try:
-            self._solver = scipy.sparse.linalg.splu((whole * self._units * self._units[:, None]).tocsc(), diag_pivot_thresh=_PIVOT_THRESHOLD)
+            self._solver = scipy.sparse.linalg.splu(
+                (whole * self._units * self._units[:, None]).tocsc(), diag_pivot_thresh=_PIVOT_THRESHOLD
+            )
         except RuntimeError:  # singular
             self._usable = False
 
@@ -113,12 +117,22 @@ class SparseDirect(BackEnd):
             corner = matrices.to_scipy(hessian.dense)
             corner.resize((width, width))
         if self.cones.second_order:
-            conic, starts = matrix.entries[self.cones.linear :], np.cumsum([0, *(c for _, c in self.cones.second_order)])
-            owners = np.concatenate([np.tile(s + np.arange(c), d) for (d, c), s in zip(self.cones.second_order, starts)])
-            rows.append(sp.csr_array((gather(list(weights.spikes)), (owners, np.arange(len(owners))))) @ conic)
+            conic, starts = (
+                matrix.entries[self.cones.linear :],
+                np.cumsum([0, *(c for _, c in self.cones.second_order)]),
+            )
+            owners = np.concatenate(
+                [np.tile(s + np.arange(c), d) for (d, c), s in zip(self.cones.second_order, starts)]
+            )
+            rows.append(
+                sp.csr_array((gather(list(weights.spikes)), (owners, np.arange(len(owners))))) @ conic
+            )
             corner = corner + conic.T @ (conic * weights.diagonal[self.cones.linear :, None])
         stacked = sp.vstack(rows)
-        blocks = [[sp.triu(corner, 1) + sp.eye_array(width), stacked.T], [None, sp.eye_array(stacked.shape[0])]]
+        blocks = [
+            [sp.triu(corner, 1) + sp.eye_array(width), stacked.T],
+            [None, sp.eye_array(stacked.shape[0])],
+        ]
         upper = sp.block_array(blocks, format="csc")
         upper.sort_indices()
         return upper, corner.diagonal()
@@ -142,7 +156,9 @@ class SparseDirect(BackEnd):
             conic = np.r_[np.zeros(linear), second[linear:]]
             if self.cones.second_order:
                 first = first + matrix.pull(weights.diagonal * conic)
-            spiked = [(spike * part).sum(0) for spike, part in zip(weights.spikes, self.cones.split(second)[1])]
+            spiked = [
+                (spike * part).sum(0) for spike, part in zip(weights.spikes, self.cones.split(second)[1])
+            ]
             answer = solver.solve(np.concatenate([first, second[used], *spiked]))
             dz, dual = answer[:width], np.zeros_like(second)
             if self.cones.second_order:

@@ -45,25 +45,42 @@ class Structured(BackEnd):
         self.rows = np.r_[rows[plain], np.concatenate(in_cone)[rows[self.spiked]]]
         self.columns, self.extra = np.r_[columns[plain], columns[self.spiked]], extra - cones.size
         is_long = np.bincount(self.rows, minlength=extra) > _LONGEST_ROW
-        is_head = np.r_[np.zeros(cones.linear), *(np.eye(*(shape[0], 1)).repeat(shape[1]) for shape in cones.second_order)] > 0
+        is_head = (
+            np.r_[
+                np.zeros(cones.linear),
+                *(np.eye(*(shape[0], 1)).repeat(shape[1]) for shape in cones.second_order),
+            ]
+            > 0
+        )
         is_long[: self.first_matrix] &= ~is_head  # a head's weight is negative, which the border cannot take
         self.long_rows, short = np.flatnonzero(is_long), np.flatnonzero(~is_long[self.rows])
         self.long_entries = np.flatnonzero(is_long[self.rows])
-        self.border = Pattern(np.searchsorted(self.long_rows, self.rows[self.long_entries]), self.columns[self.long_entries], (len(self.long_rows), self.sources))
+        self.border = Pattern(
+            np.searchsorted(self.long_rows, self.rows[self.long_entries]),
+            self.columns[self.long_entries],
+            (len(self.long_rows), self.sources),
+        )
         self.pairs = tuple(short[side] for side in pairs_within(self.rows[short]))
         everything = np.arange(width)
-        normal, self.places = merged(*(np.r_[self.columns[side], everything] for side in self.pairs), self.sources)
+        normal, self.places = merged(
+            *(np.r_[self.columns[side], everything] for side in self.pairs), self.sources
+        )
         order = np.argsort(self.places[: len(self.pairs[0])], kind="stable")
         self.pairs, self.places = tuple(side[order] for side in self.pairs), self.places[order]
         self.count = len(normal.rows)
 
-        in_core = (everything < first_lifted) | (np.bincount(normal.rows, minlength=self.sources)[:width] > 2 * MOST_NEIGHBOURS)
+        in_core = (everything < first_lifted) | (
+            np.bincount(normal.rows, minlength=self.sources)[:width] > 2 * MOST_NEIGHBOURS
+        )
         long_head = np.isin(rows, np.flatnonzero(is_head)[is_long[cones.size :]])
         tied = columns[(rows >= self.first_matrix) | long_head]
         in_core[tied[tied < width]] = True
         self.core, self.local = np.flatnonzero(in_core), np.flatnonzero(~in_core)
         self.outer = np.r_[self.core, width : self.sources]
-        self.outer_outer, self.local_outer = part_of(normal, self.outer, self.outer), part_of(normal, self.local, self.outer)
+        self.outer_outer, self.local_outer = (
+            part_of(normal, self.outer, self.outer),
+            part_of(normal, self.local, self.outer),
+        )
         self.local_local, self.local_entries = part_of(normal, self.local, self.local)
         self.elimination = Elimination(self.local_local)
         self.matrix_rows = part_of(pattern, np.arange(self.first_matrix, cones.size), self.outer)
@@ -81,7 +98,9 @@ class Structured(BackEnd):
         xp, basis, size = library(weights.diagonal), matrix.over_core, len(self.core)
         data, row_weights = take(matrix.data, self.plain), weights.diagonal
         if self.extra:
-            data = join([data, take(matrix.data, self.spiked) * take(gather(list(weights.spikes)), self.spike_places)])
+            data = join(
+                [data, take(matrix.data, self.spiked) * take(gather(list(weights.spikes)), self.spike_places)]
+            )
             row_weights = join([row_weights, np.ones(self.extra, data.dtype)])
         first, second = self.pairs
         products = take(data, first) * take(data, second) * take(row_weights, self.rows[first])
@@ -95,7 +114,9 @@ class Structured(BackEnd):
             on_diagonal = self.local_local.rows == self.local_local.columns
             own = take(entries, self.local_entries)
             ridge = take(damping.ridge, self.local[self.local_local.rows])
-            solve_local = self.elimination.factorise(xp.where(on_diagonal, own * (1 + damping.relative) + ridge, own))
+            solve_local = self.elimination.factorise(
+                xp.where(on_diagonal, own * (1 + damping.relative) + ridge, own)
+            )
             to_local = block(self.local_outer)
             to_outer = self.local_outer[0].transposed.product(take(entries, self.local_outer[1]))
             image = image - to_outer(solve_local(to_local(basis)))
@@ -118,7 +139,9 @@ class Structured(BackEnd):
 
         def solve(first: Array, second: Array) -> tuple[Array, Array]:
             pushed = self.cones.weigh(weights, second)
-            rhs = matrix.to_sources(xp.where(is_held, 0, pushed) if len(held) else pushed) + padded(first, self.sources)
+            rhs = matrix.to_sources(xp.where(is_held, 0, pushed) if len(held) else pushed) + padded(
+                first, self.sources
+            )
             outer, stretch = take(rhs, self.outer), -roots * padded(take(second, held), len(roots))
             if len(self.local):
                 moved = solve_local(take(rhs, self.local))

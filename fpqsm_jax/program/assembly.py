@@ -52,7 +52,9 @@ class Assembly:
         return Place(kind, start, shape)
 
     def _put(self, place: Place, entries: Expression, factor: int | None = None) -> None:
-        self._groups.append(_Group(place, self.use(entries), None if factor is None else (len(self.bends), factor)))
+        self._groups.append(
+            _Group(place, self.use(entries), None if factor is None else (len(self.bends), factor))
+        )
 
     def watch(self, expression: Expression) -> slice:
         """Have `expression` among the operands."""
@@ -85,7 +87,10 @@ class Assembly:
 
     def _curve(self, curve: Curve, optional: bool) -> Place:
         argument, ones = curve.argument.reshape(-1), self.reader.one.broadcast((curve.argument.size,))
-        place, soft = self.add(Limit(curve.heights), optional), self.add(Limit(argument, False), optional, True)
+        place, soft = (
+            self.add(Limit(curve.heights), optional),
+            self.add(Limit(argument, False), optional, True),
+        )
         for factor, (where, entries) in enumerate([(place, argument), (place, ones), (soft, ones)]):
             self._put(where, entries, factor)
         domain = rows_of(self.add(Limit(argument), optional)) if curve.positive else None
@@ -99,7 +104,11 @@ class Assembly:
         place, domain = self.add(Limit(-tops), optional=True), self.add(Limit(bottoms), optional=True)
         self._put(place, bottoms, 0)
         self._put(place, level.broadcast(tops.shape), 1)
-        self.bends.append(Level(rows_of(place), rows_of(domain), self.watch(bottoms), self.watch(tops), int(level.sources[0])))
+        self.bends.append(
+            Level(
+                rows_of(place), rows_of(domain), self.watch(bottoms), self.watch(tops), int(level.sources[0])
+            )
+        )
         return level
 
     def close(self, first_of_objective: int) -> None:
@@ -117,10 +126,16 @@ class Assembly:
         old = np.concatenate([block.start + np.arange(block.size) for block in ordered])
         self._numbers = np.zeros(blocks[-1].start + blocks[-1].size, np.int64)
         self._numbers[old], self.sources = np.arange(len(old)), len(old)
-        self.bends = [b._replace(level=int(self._numbers[b.level])) if isinstance(b, Level) else b for b in self.bends]
+        self.bends = [
+            b._replace(level=int(self._numbers[b.level])) if isinstance(b, Level) else b for b in self.bends
+        ]
         linear, quadratic, matrices = self._shapes.values()
-        self.cones = Cones(sum(size for size, in linear), tuple(quadratic), tuple(side for side, _ in matrices))  # type: ignore[arg-type]
-        self._offsets = dict(zip(_KINDS, (0, self.cones.linear, self.cones.size - sum(a * b for a, b in matrices))))
+        self.cones = Cones(
+            sum(size for (size,) in linear), tuple(quadratic), tuple(side for side, _ in matrices)
+        )  # type: ignore[arg-type]
+        self._offsets = dict(
+            zip(_KINDS, (0, self.cones.linear, self.cones.size - sum(a * b for a, b in matrices)))
+        )
         rows = np.concatenate([self.rows(group.place).start + group.entries.rows for group in self._groups])
         columns = self._numbers[np.concatenate([group.entries.sources for group in self._groups])]
         self.pattern = Pattern(rows, columns, (self.cones.size, self.sources))
@@ -138,7 +153,9 @@ class Assembly:
         return rows_of(place._replace(start=place.start + self._offsets[place.kind]))
 
     def operator(self, expression: Expression) -> tuple[Pattern, Array]:
-        return Pattern(expression.rows, self._numbers[expression.sources], (expression.size, self.sources)), expression.data
+        return Pattern(
+            expression.rows, self._numbers[expression.sources], (expression.size, self.sources)
+        ), expression.data
 
     def coefficients(self, expression: Expression) -> Array:
         """Of a scalar, for each source."""

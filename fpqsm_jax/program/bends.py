@@ -47,7 +47,9 @@ class Smooth(NamedTuple):
     def point(self, at: Where) -> Array:
         if at.slack is None:
             return at.operands[self.argument] / at.z[self.t]
-        return (at.operands[self.argument] if self.domain is None else at.slack[self.domain]) / at.slack[self.t_row]
+        return (at.operands[self.argument] if self.domain is None else at.slack[self.domain]) / at.slack[
+            self.t_row
+        ]
 
     def factors(self, w: Array) -> list[Array]:
         value, slope, _ = self.jet(w)
@@ -60,7 +62,9 @@ class Smooth(NamedTuple):
         """How much the tangent at `w` is off at another point, priced by the multipliers."""
         (value, slope, _), moved = self.jet(w), self.point(at)
         assert at.slack is not None
-        return (dual[self.rows] * (self.jet(moved)[0] - value - slope * (moved - w))).sum() * at.slack[self.t_row]
+        return (dual[self.rows] * (self.jet(moved)[0] - value - slope * (moved - w))).sum() * at.slack[
+            self.t_row
+        ]
 
 
 class Level(NamedTuple):
@@ -111,7 +115,9 @@ class Differentiated(NamedTuple):
     def _call(self, derivative: Any, z: Array, *vectors: Array) -> Any:
         x = z[: self.size] / z[self.size]
         results = derivative(self.function, *(v.astype(self.dtype) for v in (x, *vectors)))
-        return x, results if isinstance(z, jax.Array) else jax.tree.map(lambda v: np.asarray(v, z.dtype), results)
+        return x, results if isinstance(z, jax.Array) else jax.tree.map(
+            lambda v: np.asarray(v, z.dtype), results
+        )
 
     def values(self, z: Array) -> Array:
         return self._call(_values, z)[1] * z[self.size]

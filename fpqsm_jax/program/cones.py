@@ -63,7 +63,9 @@ class Cones(NamedTuple):
     def weigh(self, weights: Weights, rows: Array) -> Array:
         _, quadratic, matrices = self.split(rows)
         linear, diagonals, _ = self.split(weights.diagonal * rows)
-        parts = [own + spike * (spike * v).sum(0) for own, spike, v in zip(diagonals, weights.spikes, quadratic)]
+        parts = [
+            own + spike * (spike * v).sum(0) for own, spike, v in zip(diagonals, weights.spikes, quadratic)
+        ]
         for (basis, gains), matrix in zip(weights.bases, matrices):
             turned = basis @ matrix @ basis.T
             parts.append(_symmetric(basis.T @ (turned if gains is None else gains * turned) @ basis))
@@ -142,7 +144,9 @@ class Semidefinite:
     def rate(self, slack: Array, dual: Array) -> Array:
         xp = library(slack)
         sizes = xp.sqrt(self._point * self._point[:, None])
-        return xp.maximum(*(-eigh(xp.nan_to_num(change / sizes))[0][0] for change in self.scaled(slack, dual)))
+        return xp.maximum(
+            *(-eigh(xp.nan_to_num(change / sizes))[0][0] for change in self.scaled(slack, dual))
+        )
 
     def centring(self, target: Array, slack: Array, dual: Array) -> Array:
         u, v = self.scaled(slack, dual)

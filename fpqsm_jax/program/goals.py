@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from .._core import matrix as matrices
 from .._core.arrays import Array, divide
 from .._core.patterns import library
-from .._core import matrix as matrices
 from ..reading.expression import Expression
 from .matrix import Hessian, padded
 

@@ -20,7 +20,9 @@ class Matrix:
     rows over the first variables. S has a known pattern, and few entries in nearly every row.
     """
 
-    def __init__(self, pattern: Pattern, data: Array, features: Sequence[matrices.Matrix], width: int) -> None:
+    def __init__(
+        self, pattern: Pattern, data: Array, features: Sequence[matrices.Matrix], width: int
+    ) -> None:
         self.pattern, self.data, self.features, self.width = pattern, data, list(features), width
         self.of_sources, self.to_sources = pattern.product(data), pattern.transposed.product(data)
 
@@ -59,7 +61,9 @@ class Matrix:
         pattern, on_z = self.pattern, self.pattern.columns < self.width
         direct, rest = np.flatnonzero(on_z), np.flatnonzero(~on_z)
         count, features = pattern.shape[0], pattern.shape[1] - self.width
-        own = Pattern(pattern.rows[direct], pattern.columns[direct], (count, self.width)).dense(self.data[direct])
+        own = Pattern(pattern.rows[direct], pattern.columns[direct], (count, self.width)).dense(
+            self.data[direct]
+        )
         through = Pattern(pattern.rows[rest], pattern.columns[rest] - self.width, (count, features))
         return own + through.product(self.data[rest])(self.dense_features(self.width)) if features else own
 

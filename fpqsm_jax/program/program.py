@@ -51,7 +51,11 @@ def suits(problem: Problem, x: Array) -> bool:
     """Whether every function has derivatives, and every set more than its mapping."""
     pieces = [piece for member in problem._sets for piece in member._pieces(x)]
     hidden = any(isinstance(node, Bound) and not node.differentiable for node in walk(problem))
-    return problem.objective._traits().differentiable and not hidden and not any(isinstance(p, Opaque) for p in pieces)
+    return (
+        problem.objective._traits().differentiable
+        and not hidden
+        and not any(isinstance(p, Opaque) for p in pieces)
+    )
 
 
 class Program:
@@ -131,7 +135,16 @@ class Program:
             points.append(point)
         return points
 
-    def local(self, z: Array, slack: Array | None, dual: Array, balances: list[Array], question: Array, fixed: Matrix | None = None, dense: bool = True) -> Local:
+    def local(
+        self,
+        z: Array,
+        slack: Array | None,
+        dual: Array,
+        balances: list[Array],
+        question: Array,
+        fixed: Matrix | None = None,
+        dense: bool = True,
+    ) -> Local:
         """`fixed` is the matrix, if it was made before. Without `dense`, Hessians are only products."""
         xp, optimum, points = self.xp, question == Question.OPTIMUM, list[Any]()
         rhs = xp.where(optimum, self.unit(self.norm_row), self.unit(self.plain_row))
@@ -156,23 +169,44 @@ class Program:
             if xp is not np:
                 hessian = Hessian(*(part if part is None else xp.where(optimum, part, 0) for part in hessian))
         prices = cost - matrix.to_sources(dual) if self.boxes else cost
-        return Local(matrix, rhs, value, gradient, self._with_boxes(hessian, z, prices, dense), stiffness, points, prices)
+        return Local(
+            matrix,
+            rhs,
+            value,
+            gradient,
+            self._with_boxes(hessian, z, prices, dense),
+            stiffness,
+            points,
+            prices,
+        )
 
     def _box_places(self) -> list[tuple[Any, slice]]:
         ends = self.width + np.cumsum([block.size for block in self.parts.features])
-        return [(b.box, slice(end - b.size, end)) for b, end in zip(self.parts.features, ends) if isinstance(b, Tangents)]
+        return [
+            (b.box, slice(end - b.size, end))
+            for b, end in zip(self.parts.features, ends)
+            if isinstance(b, Tangents)
+        ]
 
     def _with_boxes(self, hessian: Hessian, z: Array, prices: Array, dense: bool) -> Hessian:
         boxes = self._box_places()
         if not boxes:
             return hessian
         if not dense:
-            product = lambda v: padded(sum(box.hessian_times(z, prices[own], v) for box, own in boxes), len(z))
+            product = lambda v: padded(
+                sum(box.hessian_times(z, prices[own], v) for box, own in boxes), len(z)
+            )
             return hessian._replace(product=product)
         total = sum(box.hessian(z, prices[own]) for box, own in boxes)
-        return hessian._replace(dense=total if hessian.dense is None else total + self.xp.pad(matrices.to_dense(hessian.dense), (0, 1)))
+        return hessian._replace(
+            dense=total
+            if hessian.dense is None
+            else total + self.xp.pad(matrices.to_dense(hessian.dense), (0, 1))
+        )
 
-    def remainder(self, local: Local, start: Array, z: Array, slack: Array, dual: Array, question: Array) -> Array:
+    def remainder(
+        self, local: Local, start: Array, z: Array, slack: Array, dual: Array, question: Array
+    ) -> Array:
         """By how much the Lagrangian at `z` exceeds its tangent from `start`. NaN where it is undefined."""
         total = 0 * z[0]
         if any(isinstance(bend, Smooth) for bend in self.moving):

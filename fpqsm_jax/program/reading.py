@@ -14,7 +14,7 @@ from ..objectives import CappedNorm, CobbDouglas, LinearFractional, Objective, Q
 from ..problem import Problem
 from ..reading import atoms, pending, quadratics
 from ..reading.choices import Choices, Record, UnreadableError
-from ..reading.expression import Expression, concatenate
+from ..reading.expression import Expression
 from ..reading.reader import Block, Lifted, Range, Reader
 from ..reading.walk import read
 from ..sets.pieces import AbsoluteSum, Bounds, Curved, Extent, Opaque, Piece, Rows
@@ -110,6 +110,11 @@ class Reading:
         return library(*flags).all(library(*flags).asarray(flags))
 
     @property
+    def refusals(self) -> list[UnreadableError]:
+        found = [self.objective_refusal, *(stated.refusal for owned in self.sets for stated in owned)]
+        return [refusal for refusal in found if refusal is not None]
+
+    @property
     def proved(self) -> bool:
         """If it is also `sound`."""
         return self.objective_proved and self.sets_proved
@@ -129,7 +134,10 @@ class Reading:
         lower = np.zeros_like(upper) if self.problem.objective._traits().nonnegative_x else -upper
         for piece in pieces:
             if isinstance(piece, Bounds | Extent):
-                xp, binds = library(lower, upper, *piece), isinstance(piece, Bounds) | ~(piece.lower < piece.upper)
+                xp, binds = (
+                    library(lower, upper, *piece),
+                    isinstance(piece, Bounds) | ~(piece.lower < piece.upper),
+                )
                 lower = xp.where(binds & ~(piece.lower < lower), piece.lower, lower)
                 upper = xp.where(binds & ~(piece.upper > upper), piece.upper, upper)
         self.lower, self.upper = lower, upper
@@ -162,7 +170,9 @@ class Reading:
         if stated := reader.choices.attempt(lambda: self._curved(piece)):
             return stated
         values = self._black_box(piece.function, len(piece.level))
-        return Stated(piece, ((1, _at_most(reader, values, piece.level)),), None, False, reader.choices.refusal)
+        return Stated(
+            piece, ((1, _at_most(reader, values, piece.level)),), None, False, reader.choices.refusal
+        )
 
     def _curved(self, piece: Curved) -> Stated:
         reader, level = self.reader, piece.level
@@ -179,7 +189,11 @@ class Reading:
             tops, bottoms = pending.as_quotients(reader, values)
             excess = tops - bottoms * xp.where(xp.isfinite(level), level, 0)
             reader.require_convex(excess, "numerator − level·denominator is not convex")
-            return Stated(piece, ((1, _at_most(reader, reader.compact(excess), xp.where(xp.isfinite(level), 0, level))),), lambda x: reader.affine_part(bottoms, x))
+            return Stated(
+                piece,
+                ((1, _at_most(reader, reader.compact(excess), xp.where(xp.isfinite(level), 0, level))),),
+                lambda x: reader.affine_part(bottoms, x),
+            )
 
         def product() -> Stated:
             least = values.constant - level
@@ -198,7 +212,9 @@ class Reading:
     def _black_box(self, function: Any, count: int) -> Expression:
         if jax.tree_util.all_leaves([function]):
             function = jax.tree_util.Partial(function)
-        return self.reader.add(Tangents(count, None, Differentiated(function, count, self.reader.size, self._traced_as)))
+        return self.reader.add(
+            Tangents(count, None, Differentiated(function, count, self.reader.size, self._traced_as))
+        )
 
     def _objective(self, objective: Objective, sign: int) -> Goal:
         reader = self.reader
@@ -256,7 +272,10 @@ class Reading:
         terms = reader.terms_of(value, quadratics.Products)
         if not terms.any():
             raise UnreadableError("")
-        products, rest = value.only(terms).reshape(), pending.resolved(reader, value.without(terms)).reshape(1)
+        products, rest = (
+            value.only(terms).reshape(),
+            pending.resolved(reader, value.without(terms)).reshape(1),
+        )
         left, right = quadratics.operands(reader, products)
         if left is right and (left.counts == 1).all() and (left.sources < size).all():
             weights, slope, offset = products.data, left.data, left.constant
@@ -277,7 +296,9 @@ def _like(piece: Piece, x: Array) -> Piece:
     """A user's set may give JAX arrays for a NumPy x."""
     if isinstance(x, jax.Array):
         return piece
-    return type(piece)(*(np.asarray(part, x.dtype) if isinstance(part, jax.Array) else part for part in piece))
+    return type(piece)(
+        *(np.asarray(part, x.dtype) if isinstance(part, jax.Array) else part for part in piece)
+    )
 
 
 def _at_most(reader: Reader, values: Expression, level: Array) -> Limit:

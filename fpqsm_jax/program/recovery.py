@@ -17,7 +17,9 @@ def reported(program: Program, value: Array) -> Array:
     xp, sign = library(value), program.problem._sign
     if program.is_logarithmic:
         return -xp.exp(-value)
-    return sign * program.problem.objective._report(xp.maximum(value, 0) if _is_norm(program) else sign * value)
+    return sign * program.problem.objective._report(
+        xp.maximum(value, 0) if _is_norm(program) else sign * value
+    )
 
 
 def _is_norm(program: Program) -> bool:
@@ -52,7 +54,9 @@ def _of_limit(program: Program, dual: Array, place: Place) -> Array:
 def multipliers(program: Program, dual: Array, x: Array) -> tuple[Multipliers, Array]:
     """Each set's multipliers, and which sets have any that are not zero."""
     xp, reading = program.xp, program.reading
-    net = lambda places, size: sum((sign * _of_limit(program, dual, p) for sign, p in places), xp.zeros(size, x.dtype))
+    net = lambda places, size: sum(
+        (sign * _of_limit(program, dual, p) for sign, p in places), xp.zeros(size, x.dtype)
+    )
     bounds, found = net(program.bounds, len(x)), []
     for owned, places in zip(reading.sets, program.places):
         parts = []
@@ -63,7 +67,9 @@ def multipliers(program: Program, dual: Array, x: Array) -> tuple[Multipliers, A
                 parts.append(xp.where(is_its, bounds, 0))
                 bounds = bounds - parts[-1]  # a bound that two sets share goes to the first
             elif own or isinstance(piece, Rows):
-                parts.append(net(own, len(piece.lower) if isinstance(piece, Rows) else ()) * _rate(program, stated, x))
+                parts.append(
+                    net(own, len(piece.lower) if isinstance(piece, Rows) else ()) * _rate(program, stated, x)
+                )
         matrices = [part for part in parts if part.ndim == 2]
         found.append(matrices[0] if matrices else join(parts or [x[:0]]))
     conflict = xp.asarray([xp.any(part != 0) for part in found], bool)

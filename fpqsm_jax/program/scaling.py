@@ -34,7 +34,10 @@ def scales(program: Program, x: Array) -> Scales:
     z = join([x, others])
     features = program.features(z)
     if program.boxes:
-        features = [xp.nan_to_num(block, posinf=0, neginf=0) if hasattr(block, "ndim") else block for block in features]
+        features = [
+            xp.nan_to_num(block, posinf=0, neginf=0) if hasattr(block, "ndim") else block
+            for block in features
+        ]
     square, is_entry = (lambda v: v * v), (lambda v: (v != 0).astype(x.dtype))
     probe = Matrix(parts.pattern, xp.ones(len(parts.pattern.rows), x.dtype), features, program.width)
     squared_features = probe.entrywise(square).features
@@ -52,7 +55,12 @@ def scales(program: Program, x: Array) -> Scales:
     first = squared_matrix(start)
     entries = Matrix(parts.pattern, is_entry(first.data), probe.entrywise(is_entry).features, program.width)
     counts = entries.times(xp.ones_like(start))
-    used = join([parts.live & (np.arange(program.cones.linear) != program.plain_row), np.ones(program.cones.size - program.cones.linear, bool)])
+    used = join(
+        [
+            parts.live & (np.arange(program.cones.linear) != program.plain_row),
+            np.ones(program.cones.size - program.cones.linear, bool),
+        ]
+    )
     # A row with one entry says nothing of that variable's size, unless its cone ties it to others.
     is_linear = np.arange(program.cones.size) < program.cones.linear
     speaks = (used & ((counts > 1) | ~is_linear)).astype(x.dtype)

@@ -15,7 +15,9 @@ from .expression import Expression, concatenate, stack
 from .reader import Cone, Lifted, Range, Reader
 
 _NOT_CONVEX = "a maximum is taken of a function that is not convex, or a minimum of one that is not concave"
-_CLIP_ADVICE = "A function clipped on both sides is neither: clip one side, and bound the other with a constraint."
+_CLIP_ADVICE = (
+    "A function clipped on both sides is neither: clip one side, and bound the other with a constraint."
+)
 
 
 class Curve(NamedTuple):
@@ -36,7 +38,9 @@ class Rotated(NamedTuple):
     defines_a: bool  # so that its size follows from the others'
 
 
-def lift(reader: Reader, name: str, shape: tuple[int, ...], reach: Callable[[], Range] | None) -> tuple[Expression, list]:
+def lift(
+    reader: Reader, name: str, shape: tuple[int, ...], reach: Callable[[], Range] | None
+) -> tuple[Expression, list]:
     """New variables, and the list to which their limits go."""
     block = Lifted(int(np.prod(shape)), reach, name)
     return reader.add(block).reshape(*shape), block.limits
@@ -57,7 +61,9 @@ def largest(reader: Reader, options: Expression, name: str = "maximum") -> Expre
         return options[0]
     options = reader.compact(options)
     reader.require_convex(options, _NOT_CONVEX, _CLIP_ADVICE)
-    top, limits = lift(reader, name, options.shape[1:], lambda: Range(*(e.max(0) for e in reader.range(options))))
+    top, limits = lift(
+        reader, name, options.shape[1:], lambda: Range(*(e.max(0) for e in reader.range(options)))
+    )
     limits.append(Cone("nonnegative", top - options))
     return top
 
@@ -71,7 +77,9 @@ def maximum(reader: Reader, a: Expression, b: Expression) -> Expression:
     both = a.broadcast(shape), b.broadcast(shape)
     for option in both:
         reader.require_convex(option, _NOT_CONVEX, _CLIP_ADVICE)
-    top, limits = lift(reader, "maximum", shape, lambda: Range(*(e.max(0) for e in reader.range(stack(both)))))
+    top, limits = lift(
+        reader, "maximum", shape, lambda: Range(*(e.max(0) for e in reader.range(stack(both))))
+    )
     limits += [Cone("nonnegative", top - option) for option in both]
     return top
 
@@ -93,7 +101,9 @@ def running_maximum(reader: Reader, values: Expression) -> Expression:
     """Along the first axis."""
     values = reader.compact(values)
     reader.require_convex(values, _NOT_CONVEX)
-    reach = lambda: Range((ends := reader.range(values)).lower, ends.upper.max(0) + 0 * np.ones(values.shape, reader.dtype))
+    reach = lambda: Range(
+        (ends := reader.range(values)).lower, ends.upper.max(0) + 0 * np.ones(values.shape, reader.dtype)
+    )
     peaks, limits = lift(reader, "running maximum", values.shape, reach)
     limits += [Cone("nonnegative", peaks - values), Cone("nonnegative", peaks[1:] - peaks[:-1])]
     return peaks
@@ -107,7 +117,9 @@ def sum_of_largest(reader: Reader, values: Expression, count: int) -> Expression
     reader.require_convex(values, _NOT_CONVEX)
     reach = lambda: Range((ends := reader.range(values)).lower.min(), ends.upper.max())
     level, _ = lift(reader, "threshold", (), reach)
-    excess, limits = lift(reader, f"sum of the {count} largest", values.shape, _nonnegative(values.shape, reader.dtype))
+    excess, limits = lift(
+        reader, f"sum of the {count} largest", values.shape, _nonnegative(values.shape, reader.dtype)
+    )
     limits += [Cone("nonnegative", excess + level - values), Cone("nonnegative", excess)]
     return level * count + excess.sum()
 
@@ -126,7 +138,9 @@ def symmetric(reader: Reader, matrix: Expression) -> Expression:
     if matrix.is_complex:
         real, imaginary, side = reader.real_part(matrix), matrix.map(lambda v: v.imag), matrix.shape[0]
         blocks = stack([real, -imaginary, imaginary, real])
-        matrix = blocks.at(blocks.positions.reshape(2, 2, side, side).transpose(0, 2, 1, 3).reshape(2 * side, -1))
+        matrix = blocks.at(
+            blocks.positions.reshape(2, 2, side, side).transpose(0, 2, 1, 3).reshape(2 * side, -1)
+        )
     return reader.compact((matrix + matrix.at(matrix.positions.T)) * 0.5)
 
 
@@ -173,11 +187,21 @@ def geometric_mean(reader: Reader, a: Expression, b: Expression) -> Expression:
     return -below
 
 
-def curve(reader: Reader, name: str, argument: Expression, jet: Callable, slope: int, positive: bool = True, checked: bool = True) -> Expression:
+def curve(
+    reader: Reader,
+    name: str,
+    argument: Expression,
+    jet: Callable,
+    slope: int,
+    positive: bool = True,
+    checked: bool = True,
+) -> Expression:
     """A smooth convex function of each entry. `slope` is 1 if it rises, −1 if it falls, and 0 if both."""
     argument = reader.compact(argument)
     if slope and checked:
-        reader.require_convex(argument * slope, f"{name} is taken of a function that bends the wrong way for it")
+        reader.require_convex(
+            argument * slope, f"{name} is taken of a function that bends the wrong way for it"
+        )
     elif checked:
         reader.require_affine(argument, f"{name} is taken of a function that is not affine")
 

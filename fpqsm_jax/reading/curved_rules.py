@@ -65,7 +65,9 @@ def _largest_size(walk: Walk, a: Any) -> Expression | None:
             return None
         block, side = plain(walk, matrix[0]), sum(matrix[0].shape)
         corner = np.arange(side**2).reshape(side, side)[: block.shape[0], block.shape[0] :]
-        return atoms.largest_eigenvalue(reader, atoms.symmetric(reader, block.summed(corner.ravel(), (side, side)) * 2))
+        return atoms.largest_eigenvalue(
+            reader, atoms.symmetric(reader, block.summed(corner.ravel(), (side, side)) * 2)
+        )
     if not inside or not isinstance(inside[0], Expression) or inside[0].is_complex:
         return None
     if (ends := _ends(walk, inside[0], axes)) is not None:
@@ -181,7 +183,9 @@ def _where(walk: Walk, difference: Expression, otherwise: Expression, chosen: Ex
 
     def coefficients(e: Expression) -> Any:
         lifted = e.only(~reader.affine_terms(e))
-        others = Expression.of(lifted.data).summed(lifted.rows * len(used) + np.searchsorted(used, lifted.sources), (e.size, len(used)))
+        others = Expression.of(lifted.data).summed(
+            lifted.rows * len(used) + np.searchsorted(used, lifted.sources), (e.size, len(used))
+        )
         return join([reader.dense(e), others.constant.reshape(others.shape), e.constant[:, None]], 1)
 
     reader.require_room(step.size * len(used) * 4, "Reading this `where`")

@@ -120,7 +120,9 @@ class Expression:
         else:
             on_rows = library(factor).broadcast_to(factor, a.shape).reshape(-1)
             on_terms = take(on_rows, a.rows)
-        return replace(a, data=a.data * on_terms, constant=a.constant if a.is_linear else a.constant * on_rows)
+        return replace(
+            a, data=a.data * on_terms, constant=a.constant if a.is_linear else a.constant * on_rows
+        )
 
     @property
     def is_linear(self) -> bool:
@@ -132,7 +134,9 @@ def is_zero(values: Array) -> bool:
     return isinstance(values, np.ndarray) and not values.any()
 
 
-def _merged(shape: tuple[int, ...], rows: Indices, sources: Indices, data: Array, constant: Array) -> Expression:
+def _merged(
+    shape: tuple[int, ...], rows: Indices, sources: Indices, data: Array, constant: Array
+) -> Expression:
     width = sources.max(initial=0) + 1
     keys, places = np.unique(rows * width + sources, return_inverse=True)
     return Expression(shape, keys // width, keys % width, add_up(data, places, len(keys)), constant)

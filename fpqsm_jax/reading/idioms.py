@@ -75,7 +75,9 @@ def _guarded(walk: Walk, which: Any, *cases: Any) -> Expression | None:
         return cases[0] if same and walk.reader.choices.holds(lambda: abs(cases[1]) == np.inf) else None
     inner = walk.made_by(which, "or") and walk.made_by(cases[0], "select_n")
     scaled = inner and walk.made_by(inner[1], "mul")
-    sizes = scaled and scaled[0] is inner[2] and walk.made_by(scaled[1], "sqrt") and walk.made_by(inner[2], "max")
+    sizes = (
+        scaled and scaled[0] is inner[2] and walk.made_by(scaled[1], "sqrt") and walk.made_by(inner[2], "max")
+    )
     radicand = sizes and walk.made_by(walk.made_by(scaled[1], "sqrt")[0], "add")
     share = radicand and walk.made_by((walk.made_by(radicand[1], "square") or [None])[0], "div")
     if not share or not walk.made_by(share[0], "min") or not is_constant(radicand[0]):

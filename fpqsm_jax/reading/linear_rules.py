@@ -66,7 +66,9 @@ def _add_at(walk: Walk, base: Any, index: Any, updates: Any, **params: Any) -> E
         raise UnreadableError("its index depends on x")
     index, zeros = walk.indices(index), np.zeros(base.shape, np.float32)
     with jax.core.eval_context():  # the transpose reads off where each update goes
-        add = lambda values: jax.lax.scatter_add(zeros, index, values, params["dimension_numbers"], mode=params["mode"])
+        add = lambda values: jax.lax.scatter_add(
+            zeros, index, values, params["dimension_numbers"], mode=params["mode"]
+        )
         pull = jax.vjp(add, np.zeros(updates.shape, np.float32))[1]
         places = np.asarray(pull((base.positions + 1).astype(np.float32))[0]).ravel().astype(np.int64)
     if base.size >= 2**24:
@@ -202,7 +204,11 @@ def _other_linear(walk: Walk, *inputs: Any, **_: Any) -> Expression:
     each = lambda v: bind(operation, *(v if i in varying else value for i, value in enumerate(inputs)))
 
     def apply(columns: Any) -> Any:
-        columns = columns if operation.primitive.name == "fft" and not operation.params["fft_type"] < 2 else columns.astype(dtype)
+        columns = (
+            columns
+            if operation.primitive.name == "fft" and not operation.params["fft_type"] < 2
+            else columns.astype(dtype)
+        )
         if library(columns, *inputs) is not np:
             return jax.vmap(each, -1, -1)(columns)
         with jax.core.eval_context():
@@ -232,7 +238,9 @@ def _dot(walk: Walk, a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Exp
         return turned.at(turned.positions.mT.reshape(shape))
     left, right = sides[0][:, :, None], sides[1][:, None]
     same = a is b and np.array_equal(*(c for c in dimension_numbers[0])) and left.shape == right.shape
-    walk.reader.require_room(np.prod(np.broadcast_shapes(left.shape, right.shape)) * 8, "Reading this product")
+    walk.reader.require_room(
+        np.prod(np.broadcast_shapes(left.shape, right.shape)) * 8, "Reading this product"
+    )
     return pending.product(walk.reader, left, left if same else right).sum([3]).reshape(*shape)
 
 

@@ -106,13 +106,20 @@ def as_quotients(reader: Reader, value: Expression) -> tuple[Expression, Express
     if not ((value.counts == 1).all() and reader.terms_of(value, Quotients).all()):
         raise reader.choices.refusal or UnreadableError("it is neither convex nor one quotient")
     tops, bottoms = operands(reader, value)
-    tops = tops * value.data + (reader.constant(0) if reader.choices.holds(lambda: value.constant == 0) else bottoms * value.constant)
+    tops = tops * value.data + (
+        reader.constant(0) if reader.choices.holds(lambda: value.constant == 0) else bottoms * value.constant
+    )
     return resolved(reader, tops), bottoms
 
 
 def resolved(reader: Reader, value: Expression) -> Expression:
     """The same in terms of x and lifted variables alone."""
-    for kind, resolve in ((Worst, _largest), (Quotients, _divided), (Products, quadratics.lifted), (Ordered, _ranked)):
+    for kind, resolve in (
+        (Worst, _largest),
+        (Quotients, _divided),
+        (Products, quadratics.lifted),
+        (Ordered, _ranked),
+    ):
         if (terms := reader.terms_of(value, kind)).any():
             if value.is_complex:
                 parts = (resolved(reader, value.map(part)) for part in (lambda v: v.real, lambda v: v.imag))
@@ -148,7 +155,9 @@ def _ranked(reader: Reader, value: Expression) -> Expression:
         groups, ranks = np.divmod(part.sources - block.start, block.length)
         pairs = np.unique(np.c_[part.rows, groups], axis=0)
         if len(pairs) > _MOST_SUMS:
-            raise UnreadableError("sorted entries are used one by one", "Sum the largest or smallest few first.")
+            raise UnreadableError(
+                "sorted entries are used one by one", "Sum the largest or smallest few first."
+            )
         for row, group in pairs:
             chosen = np.flatnonzero((part.rows == row) & (groups == group))
             rows.append(row)
@@ -179,7 +188,9 @@ def _weighted(reader: Reader, block: Ordered, group: int, ranks: np.ndarray, dat
     result = stack(parts).sum()
     if len(steps) > 1:
         up, down = reader.bends(result)
-        reader.choices.forbid(up & down, "a sorted entry from the middle is neither convex nor concave", _ORDER_ADVICE)
+        reader.choices.forbid(
+            up & down, "a sorted entry from the middle is neither convex nor concave", _ORDER_ADVICE
+        )
     return replace(result, shape=(1,))
 
 

@@ -29,7 +29,9 @@ def operands(reader: Reader, value: Expression) -> tuple[Expression, Expression]
     """The two sides of each term of `value`, all of which are products or quotients."""
     found = [(block, np.flatnonzero(terms)) for block, terms in reader.by_block(value)]
     order = np.argsort(np.concatenate([terms for _, terms in found]))
-    side = lambda name: concatenate([getattr(b, name).at(value.sources[terms] - b.start) for b, terms in found])
+    side = lambda name: concatenate(
+        [getattr(b, name).at(value.sources[terms] - b.start) for b, terms in found]
+    )
     left = side("left").at(order)
     return left, left if all(block.left is block.right for block, _ in found) else side("right").at(order)
 
@@ -46,7 +48,9 @@ def form(reader: Reader, row: Expression) -> Array:
     matrix = lambda side: join([reader.dense(side), side.constant[:, None]], 1)
     first = matrix(left)
     second = first if right is left else matrix(right)
-    is_x = np.array_equal(left.sources, np.arange(reader.size)) and left.size == reader.size and left.is_linear
+    is_x = (
+        np.array_equal(left.sources, np.arange(reader.size)) and left.size == reader.size and left.is_linear
+    )
     if is_x and np.array_equal(left.rows, left.sources):  # x·(Hx) needs no product of matrices
         whole = join([second * (products.data * left.data)[:, None], matrix(rest)])
     else:
@@ -70,7 +74,9 @@ def factor(reader: Reader, matrix: Array, slack: float = 0.0) -> Array:
     return lower.T * units
 
 
-def _sums(reader: Reader, value: Expression, whole: bool) -> Iterator[tuple[np.ndarray, Array, Expression, Any]]:
+def _sums(
+    reader: Reader, value: Expression, whole: bool
+) -> Iterator[tuple[np.ndarray, Array, Expression, Any]]:
     """Groups of entries, each as sign·Σ columns² + rest. With `whole` there is no rest."""
     value = value.reshape(-1)
     terms = reader.terms_of(value, Products)
@@ -78,7 +84,9 @@ def _sums(reader: Reader, value: Expression, whole: bool) -> Iterator[tuple[np.n
     left, right = operands(reader, products)
     counts, xp = products.counts, library(products.data, value.constant)
     signs = lambda: xp.where(_row_sums(products) < 0, -1, 1).astype(reader.dtype)
-    mixed = lambda: (products.data * take(signs(), products.rows) < 0).any() | (value.constant * signs() < 0).any()
+    mixed = lambda: (
+        (products.data * take(signs(), products.rows) < 0).any() | (value.constant * signs() < 0).any()
+    )
     if left is right and terms.all() and counts.all() and reader.choices.holds(lambda: ~mixed()):
         scaled, starts = left * root(xp.abs(products.data)), np.cumsum(counts) - counts
         for count in np.unique(counts):
@@ -100,7 +108,11 @@ def _sums(reader: Reader, value: Expression, whole: bool) -> Iterator[tuple[np.n
             columns, rest = reader.features(factors[:, :size]) + reader.constant(factors[:, size]), None
         else:
             columns = reader.features(factor(reader, sign * matrix[:size, :size]))
-            rest = None if whole else reader.features(2 * matrix[size:, :size]) + reader.constant(matrix[size, size:])
+            rest = (
+                None
+                if whole
+                else reader.features(2 * matrix[size:, :size]) + reader.constant(matrix[size, size:])
+            )
         yield np.array([row]), sign, columns.reshape(-1, 1), rest
 
 
@@ -123,7 +135,10 @@ def lifted(reader: Reader, value: Expression) -> Expression:
 
 def over(reader: Reader, value: Expression, bottoms: Expression) -> Expression:
     sums = _sums(reader, value, whole=True)
-    parts = [(rows, atoms.squares_over(reader, columns, bottoms.at(rows)) * sign) for rows, sign, columns, _ in sums]
+    parts = [
+        (rows, atoms.squares_over(reader, columns, bottoms.at(rows)) * sign)
+        for rows, sign, columns, _ in sums
+    ]
     return _placed(parts, value.shape)
 
 

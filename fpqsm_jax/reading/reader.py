@@ -110,7 +110,9 @@ class Reader:
     def dense(self, expression: Expression) -> Array:
         """The matrix of the terms that are affine in x."""
         if expression.size * self.size * self.dtype.itemsize > memory.capacity() / 16:
-            raise UnreadableError("its matrix would not fit in memory", "Use Polyhedron with a sparse matrix.")
+            raise UnreadableError(
+                "its matrix would not fit in memory", "Use Polyhedron with a sparse matrix."
+            )
         parts = []
         for block, terms in self.by_block(expression):
             part = expression.only(terms)
@@ -127,7 +129,9 @@ class Reader:
 
         def reach() -> Range:
             parts = (matrices.entrywise(part, matrix) for part in (_positive, _negative))
-            return self._through(*(lambda v, part=part: matrices.times(part, v) for part in parts), self._ranges[0])
+            return self._through(
+                *(lambda v, part=part: matrices.times(part, v) for part in parts), self._ranges[0]
+            )
 
         return self.add(Features(matrix.shape[0], reach, matrix))
 
@@ -159,7 +163,9 @@ class Reader:
             else:
                 self.require_room(count * len(used) * 8, "Lifting this function")
                 rows, sources = np.repeat(np.arange(count), len(used)), np.tile(used, count)
-                parts.append(Expression((count,), rows, sources, weights.reshape(-1), np.zeros(count, self.dtype)))
+                parts.append(
+                    Expression((count,), rows, sources, weights.reshape(-1), np.zeros(count, self.dtype))
+                )
         dense = [part for part in parts if not isinstance(part, Expression)]
         lifted = [part for part in parts if isinstance(part, Expression)]
         lifted += [self.features(sum(dense[1:], dense[0]))] if dense else []
@@ -171,7 +177,9 @@ class Reader:
         low, high = (xp.clip(end, -huge, huge) for end in ends)
         lower, upper = rising(low) + falling(high), rising(high) + falling(low)
         xp = library(lower, upper)
-        return Range(xp.where(lower < -(huge**0.5), -np.inf, lower), xp.where(upper > huge**0.5, np.inf, upper))
+        return Range(
+            xp.where(lower < -(huge**0.5), -np.inf, lower), xp.where(upper > huge**0.5, np.inf, upper)
+        )
 
     def range(self, expression: Expression) -> Range:
         """Bounds on each entry that follow from the bounds on x."""
@@ -179,7 +187,9 @@ class Reader:
         while len(self._ranges) <= used.max(initial=0):  # in order, so that nothing recurses
             block = self.blocks[len(self._ranges)]
             whole = np.full(block.size, np.inf, self.dtype)
-            self._ranges.append(Range(*(end.reshape(-1) for end in block.range())) if block.range else Range(-whole, whole))
+            self._ranges.append(
+                Range(*(end.reshape(-1) for end in block.range())) if block.range else Range(-whole, whole)
+            )
         lower = upper = expression.constant
         for index, (block, terms) in zip(used, self.by_block(expression)):
             part = expression.only(terms)

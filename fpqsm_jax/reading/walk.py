@@ -70,7 +70,9 @@ class Walk:
 
     def indices(self, constant: Any) -> np.ndarray:
         origin = self.origin(constant)
-        return constant if origin == Origin.CODE else self.reader.choices.frozen(constant, origin == Origin.DATA)
+        return (
+            constant if origin == Origin.CODE else self.reader.choices.frozen(constant, origin == Origin.DATA)
+        )
 
     def made_by(self, value: Any, *names: str, **params: Any) -> list[Any] | None:
         """The inputs of the operation that gave `value`, if it has one of these names and these params."""
@@ -90,13 +92,18 @@ class Walk:
         values: dict[int, Any] = {0: x, **code.literals}
         for slot, array in zip(code.lifted, function.arrays):
             values[slot] = array.view(np.ndarray) if isinstance(array, np.ndarray) else array
-            self._origins[id(values[slot])] = values[slot], Origin.TRACED if isinstance(array, Unknown) else Origin.DATA
+            self._origins[id(values[slot])] = (
+                values[slot],
+                Origin.TRACED if isinstance(array, Unknown) else Origin.DATA,
+            )
         # An operation that is repeated is read once, so that `f(x) * f(x)` is seen to be a square.
         seen: dict[Any, tuple[int, ...]] = {}
         first: dict[int, int] = {}
         for operation in code.operations:
             slots = tuple(first.get(slot, slot) for slot in operation.inputs)
-            outputs = seen.setdefault((operation.primitive, params_key(operation.params), slots), operation.outputs)
+            outputs = seen.setdefault(
+                (operation.primitive, params_key(operation.params), slots), operation.outputs
+            )
             first.update(zip(operation.outputs, outputs))
             if outputs is operation.outputs:
                 results = self.apply(operation, [values[s] for s in slots], [code.dtypes[s] for s in slots])

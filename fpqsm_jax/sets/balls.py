@@ -49,7 +49,9 @@ class Ball(_Centered):
         function = lambda y: xp.where(proper, xp.sum((y - self.center) ** 2, keepdims=True) / (2 * radius), 0)
 
         def cone(reader: Reader, y: Expression) -> Cone:
-            return second_order(reader.constant(radius), (y - reader.constant(self.center)) * proper.astype(x.dtype))
+            return second_order(
+                reader.constant(radius), (y - reader.constant(self.center)) * proper.astype(x.dtype)
+            )
 
         return Curved(function, radius[None] / 2, cone), self._extent()
 

@@ -36,7 +36,9 @@ class SecondOrderCone(Projection):
     def _pieces(self, x: Array) -> tuple[Piece, ...]:
         # ‖base‖²/height − height is convex, and unlike ‖base‖ − height it is smooth on the axis.
         xp = namespace(x)
-        function = lambda y: (divide(xp.sum(y[:-1] ** 2), y[-1]) - y[-1])[None] / 2 + xp.where(y[-1] > 0, 0, norm(y))
+        function = lambda y: (
+            (divide(xp.sum(y[:-1] ** 2), y[-1]) - y[-1])[None] / 2 + xp.where(y[-1] > 0, 0, norm(y))
+        )
         free = np.full(x.shape, np.inf, x.dtype)
         cone = lambda _, y: second_order(y[-1], y[:-1])
         return Curved(function, np.zeros(1, x.dtype), cone), Bounds(np.r_[-free[1:], x.dtype.type(0)], free)

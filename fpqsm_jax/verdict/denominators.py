@@ -22,7 +22,9 @@ _MOST_SEARCHED = 16
 
 def can_change_sign(reading: Reading) -> bool:
     """A kinked denominator is not searched: the optimum is over the points where it is positive."""
-    is_ratio = reading.goal.bottoms is not None and not reading.problem.objective._traits().positive_denominator
+    is_ratio = (
+        reading.goal.bottoms is not None and not reading.problem.objective._traits().positive_denominator
+    )
     return is_ratio and not reading.has_kinked_denominator
 
 
@@ -39,7 +41,9 @@ class _Denominator(Objective):
     offset: Array  # keeps the relative tolerance meaningful at a least value of zero
 
     def _traits(self) -> Traits:
-        return self.ratios._traits()._replace(fractional=False, affine_denominator=True, positive_denominator=True)
+        return self.ratios._traits()._replace(
+            fractional=False, affine_denominator=True, positive_denominator=True
+        )
 
     def _parts(self, x: Array) -> tuple[Array, Array]:
         return self.ratios._parts(x)[1][self.index][None] + self.offset, library(x).ones_like(x[:1])
@@ -49,7 +53,12 @@ class _Denominator(Objective):
 
 
 def turns_negative(
-    reading: Reading, layout: Layout, x: Array, wanted: Array, tol: Array, method_for: Callable[[Problem, Array], Method]
+    reading: Reading,
+    layout: Layout,
+    x: Array,
+    wanted: Array,
+    tol: Array,
+    method_for: Callable[[Problem, Array], Method],
 ) -> Array:
     """Minimise the most suspect denominators in turn, and say whether one went clearly below zero."""
     xp, problem, reader, lifted = library(x), reading.problem, reading.reader, reading.goal.bottoms
@@ -66,7 +75,9 @@ def turns_negative(
         objective: Objective = _Denominator(problem.objective, index, typical)
         if is_linear:
             offset = xp.asarray(lifted.constant)[index] + typical  # type: ignore[union-attr]
-            objective = LinearFractional(0, 0, 0, 1)._replace(p=slopes[index], p0=offset, q=0 * x, q0=1 + 0 * offset)
+            objective = LinearFractional(0, 0, 0, 1)._replace(
+                p=slopes[index], p0=offset, q=0 * x, q0=1 + 0 * offset
+            )
         inner = with_objective(problem, objective)
         method = method_for(inner, x)
         work = method._prepare(inner, x)
@@ -74,7 +85,9 @@ def turns_negative(
         status = state.inner.status
         feasible = (status == Status.OPTIMAL) | (status == Status.UNBOUNDED)
         feasible |= inner._violation(state.point) <= tol * xp.max(xp.abs(state.point))
-        is_below = bottoms(state.point)[index] < -100 * tol * xp.maximum(typical, xp.abs(slopes[index]) @ xp.abs(state.point))
+        is_below = bottoms(state.point)[index] < -100 * tol * xp.maximum(
+            typical, xp.abs(slopes[index]) @ xp.abs(state.point)
+        )
         return carry[0] + 1, (status == Status.UNBOUNDED) | (feasible & is_below)
 
     start = xp.asarray(0, np.int32), xp.asarray(False)

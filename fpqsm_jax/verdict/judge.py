@@ -19,7 +19,10 @@ def _is_outside(piece: Piece, x: Array, sizes: Array, tol: Array) -> Array:
     if isinstance(piece, Bounds):
         return xp.any(xp.maximum(piece.lower - x, x - piece.upper) > tol * sizes)
     if isinstance(piece, Rows):
-        y, terms = matrices.times(piece.matrix, x), matrices.times(matrices.entrywise(xp.abs, piece.matrix), sizes)
+        y, terms = (
+            matrices.times(piece.matrix, x),
+            matrices.times(matrices.entrywise(xp.abs, piece.matrix), sizes),
+        )
         return xp.any(xp.maximum(piece.lower - y, y - piece.upper) > tol * (terms + xp.abs(y)))
     if isinstance(piece, AbsoluteSum):
         return xp.abs(x - piece.center).sum() - piece.radius > tol * (sizes.sum() + piece.radius) * 2
@@ -56,13 +59,19 @@ def judged(problem: Problem, x: Array, report: Report, tol: Array, sets_convex: 
         gap = xp.where(xp.isfinite(gap), xp.abs(value - report.bound), np.inf)
     zero = xp.where(xp.abs(value) <= 2 * gap, np.inf, 0) if report.negligible is None else report.negligible
     is_tight = (gap <= tol * xp.abs(value)) | (xp.maximum(gap, xp.abs(value)) <= zero)
-    optimal, infeasible, unbounded = (report.status == s for s in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED))
+    optimal, infeasible, unbounded = (
+        report.status == s for s in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+    )
     goes_on = inside
     if report.far is not None:
         goes_on = goes_on & ~(sign * problem._value(report.far) >= value)
     status, cause = first_verdict(
         report,
-        (optimal & xp.isnan(value), Status.STALLED, Cause.ZERO_OVER_ZERO if problem.objective._traits().fractional else Cause.NONE),
+        (
+            optimal & xp.isnan(value),
+            Status.STALLED,
+            Cause.ZERO_OVER_ZERO if problem.objective._traits().fractional else Cause.NONE,
+        ),
         (optimal & ~inside, Status.STALLED, Cause.NONE),
         (optimal & ~(is_tight & xp.isfinite(value)), Status.STALLED, Cause.PRECISION),
         (infeasible & ~sets_convex, Status.STALLED, Cause.UNPROVED_SET),

@@ -1,5 +1,6 @@
 """The method, put together from its parts."""
 
+import os
 from typing import Any
 
 import jax
@@ -12,8 +13,6 @@ from ..._core.patterns import join
 from ...linear.choice import choose
 from ...problem import Problem
 from ...program import recovery
-from ...program.bends import Smooth
-from ...program.matrix import padded
 from ...program.program import Program, Question
 from ...solution import Cause, Status
 from ..base import RUNNING, Method, Report, State
@@ -23,11 +22,14 @@ from .questions import turn
 from .state import Answer, Progress, Setup, Work
 from .step import Frame, Moved, Residuals, step
 
-import os
 _STEPS = 300
 _SHORTEST_STEP = 1e-10  # below this nothing changes
-_OVERSHOT = 1e-6  # of the allowed gap; a complementarity below it with residuals left shows that rounding rules
-_CENTRED_BY = float(os.environ.get("CENT",0.1))  # of the residuals' part of the gap; a smooth program's complementarity stays above it
+_OVERSHOT = (
+    1e-6  # of the allowed gap; a complementarity below it with residuals left shows that rounding rules
+)
+_CENTRED_BY = float(
+    os.environ.get("CENT", 0.1)
+)  # of the residuals' part of the gap; a smooth program's complementarity stays above it
 # Added to a Hessian that is not positive definite, then raised or lowered, as in Wächter and Biegler (2006).
 _FIRST_CONVEXITY, _RAISED, _LOWERED, _MOST_CONVEXITY = 1e-4, 30.0, 1 / 3, 1e20
 _FAR_SHARE = 1e-3  # of the feasible point, in the far one that shows a problem to be unbounded
@@ -60,10 +62,15 @@ class Newton(Method):
         shapes = lambda tree: [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
         if isinstance(warm, Progress) and shapes((warm.setup, warm.iterate)) == shapes((setup, iterate)):
             earlier, answer = jax.tree.map(number, (warm.setup, warm.answer))
-            usable = xp.asarray(warm.status == Status.OPTIMAL) & xp.all((earlier.scales.rows > 0) == (setup.scales.rows > 0))
+            usable = xp.asarray(warm.status == Status.OPTIMAL) & xp.all(
+                (earlier.scales.rows > 0) == (setup.scales.rows > 0)
+            )
             near = start.inside(program, x, start.x_sizes(program, earlier.scales), start.WARM_MARGIN**2)
             setup = select(usable, Setup(earlier.scales, near), setup)
-            iterate, margin = start.warm(program, setup, answer, usable), xp.where(usable, start.WARM_MARGIN, 1) * margin
+            iterate, margin = (
+                start.warm(program, setup, answer, usable),
+                xp.where(usable, start.WARM_MARGIN, 1) * margin,
+            )
         sound = program.reading.sound
         x = xp.clip(x, program.reading.lower, program.reading.upper)
         return x, Progress(
@@ -91,7 +98,9 @@ class Newton(Method):
         work = self._settled(work, state)
         put = lambda state, setup: state._replace(inner=state.inner._replace(setup=setup))
         going = lambda state: self._running(state) & (state.steps < stop)
-        advance = lambda state: put(self._advance(work, put(state, setup), tol), None)  # no loop need carry it
+        advance = lambda state: put(
+            self._advance(work, put(state, setup), tol), None
+        )  # no loop need carry it
         return put(repeat_while(going, advance, put(state, None)), setup)
 
     def _step(self, work: Work, state: State, tol: Array) -> tuple[Array, Progress]:
@@ -101,7 +110,9 @@ class Newton(Method):
         frame = _frame(work, now)
         measures, is_near = termination.rough(program, found, iterate, frame, tol)
         squares = lambda: work.squares or frame.local.matrix.entrywise(lambda v: v * v)
-        exact = lambda: termination.exact(program, found, iterate, frame, squares(), now.question, tol, measures)
+        exact = lambda: termination.exact(
+            program, found, iterate, frame, squares(), now.question, tol, measures
+        )
         measures = when(is_near | (now.question != Question.OPTIMUM), exact, measures)
         asked, value = now.question == Question.OPTIMUM, frame.local.value
         undefined = ~xp.isfinite(measures.gap) & asked
@@ -112,7 +123,9 @@ class Newton(Method):
         least_gap = _CENTRED_BY * xp.maximum(measures.gap - products, measures.allowed)
         goes_on = xp.where(now.question == Question.FEASIBILITY, ~measures.feasible, ~(measures.error <= 1))
         goes_on = goes_on & ~(measures.infeasible | measures.unbounded | undefined)
-        move = lambda: step(program, work.back_end, found, iterate, frame, now.question, now.convexity, least_gap)
+        move = lambda: step(
+            program, work.back_end, found, iterate, frame, now.question, now.convexity, least_gap
+        )
         moved = when(goes_on & (now.margin == 0), move, Moved(iterate, xp.ones_like(value)))
         if program.needs_inside:
             fitted = start.fitted(program, now.setup, iterate, frame.local, frame.inequality, now.margin)
@@ -122,26 +135,49 @@ class Newton(Method):
         eps = epsilon(value)
         first, most = (_FIRST_CONVEXITY, _MOST_CONVEXITY) if program.boxes else (eps * _RAISED**2, eps**0.25)
         convexity = xp.where(failed, xp.maximum(_RAISED * now.convexity, first), _LOWERED * now.convexity)
-        mu_floor = xp.where(asked & (measures.allowed > 0), _OVERSHOT * measures.allowed, 0) * (iterate.kappa < iterate.tau * frame.cost)
-        stuck = (moved.length < _SHORTEST_STEP) | (convexity > most) | (frame.embedded & (products < mu_floor) & (abs(value) > _OVERSHOT * measures.gap) & (products < _OVERSHOT * abs(value)))
+        mu_floor = xp.where(asked & (measures.allowed > 0), _OVERSHOT * measures.allowed, 0) * (
+            iterate.kappa < iterate.tau * frame.cost
+        )
+        stuck = (
+            (moved.length < _SHORTEST_STEP)
+            | (convexity > most)
+            | (
+                frame.embedded
+                & (products < mu_floor)
+                & (abs(value) > _OVERSHOT * measures.gap)
+                & (products < _OVERSHOT * abs(value))
+            )
+        )
         stuck |= frame.embedded & (products * iterate.tau**2 < eps**2.5 * frame.cost)
         next_turn = turn(program, now, measures, value, stuck, undefined, tol)
         here = program.x(iterate.z)
         witness = xp.where(~asked & measures.feasible, here, now.witness)
         is_new, ended = next_turn.question != now.question, next_turn.status != RUNNING
-        origin = xp.where(next_turn.question == Question.OPTIMUM, start.inside(program, witness, 0 * witness), now.setup.origin)
+        origin = xp.where(
+            next_turn.question == Question.OPTIMUM,
+            start.inside(program, witness, 0 * witness),
+            now.setup.origin,
+        )
         restart = lambda: start.cold(program, now.setup._replace(origin=origin), next_turn.question)
         iterate = when(is_new, restart, select(failed | ended, iterate, moved.iterate))
         now = now._replace(
             iterate=iterate,
             witness=witness,
-            margin=(is_new & program.needs_inside & (next_turn.question != Question.FEASIBILITY)).astype(value.dtype),
+            margin=(is_new & program.needs_inside & (next_turn.question != Question.FEASIBILITY)).astype(
+                value.dtype
+            ),
             convexity=xp.where(is_new, 0, convexity),
             **next_turn._asdict(),
         )
-        has_answer = (now.finding == Status.OPTIMAL) | ((now.finding == Status.STALLED) & xp.isfinite(now.answer.error))
+        has_answer = (now.finding == Status.OPTIMAL) | (
+            (now.finding == Status.STALLED) & xp.isfinite(now.answer.error)
+        )
         has_answer &= (now.cause != Cause.NUMERATOR) & (now.status != Status.INFEASIBLE)
-        x = xp.where(has_answer, program.x(now.answer.z), xp.where(now.question == Question.OPTIMUM, program.x(iterate.z), witness))
+        x = xp.where(
+            has_answer,
+            program.x(now.answer.z),
+            xp.where(now.question == Question.OPTIMUM, program.x(iterate.z), witness),
+        )
         return xp.where(xp.all(xp.isfinite(x)), x, state.point), now
 
     def _report(self, work: Work, state: State, tol: Array) -> Report:
@@ -170,7 +206,9 @@ class Newton(Method):
 def _frame(work: Work, now: Progress) -> Frame:
     program, xp, found, iterate = work.program, work.program.xp, now.setup.scales, now.iterate
     z, slack, dual = (part / iterate.tau for part in iterate[:3])
-    local = program.local(z, slack, dual, found.balances, now.question, work.matrix, work.back_end.forms_hessian)
+    local = program.local(
+        z, slack, dual, found.balances, now.question, work.matrix, work.back_end.forms_hessian
+    )
     if work.matrix is None:
         local = local._replace(matrix=work.back_end.adopt(local.matrix))
     inequality, equality = start.kinds(program, found, now.question)
@@ -185,6 +223,7 @@ def _frame(work: Work, now: Progress) -> Frame:
         (rhs * iterate.dual).sum() - (local.gradient * iterate.z).sum() - iterate.kappa,
     )
     embedded = is_test | (not (program.needs_inside or (program.is_smooth and os.environ.get("NOEMB"))))
-    if program.is_logarithmic and not os.environ.get("NOEMB"): embedded = is_test | True
+    if program.is_logarithmic and not os.environ.get("NOEMB"):
+        embedded = is_test | True
     cost = start.cost_size(program, found, now.question)
     return Frame(local, rhs, inequality, equality, cost, embedded, values, pulled, residuals)

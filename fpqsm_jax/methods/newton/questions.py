@@ -21,7 +21,15 @@ class Turn(NamedTuple):
     finding: Array
 
 
-def turn(program: Program, now: Progress, measures: Measures, value: Array, stuck: Array, undefined: Array, tol: Array) -> Turn:
+def turn(
+    program: Program,
+    now: Progress,
+    measures: Measures,
+    value: Array,
+    stuck: Array,
+    undefined: Array,
+    tol: Array,
+) -> Turn:
     xp, answer = program.xp, now.answer
     asked, tested, signed = (now.question == question for question in Question)
     solved = measures.error <= 1
@@ -37,17 +45,32 @@ def turn(program: Program, now: Progress, measures: Measures, value: Array, stuc
     sizes = xp.abs(answer.z) / now.setup.scales.columns
     is_far = program.is_ratio & (sizes[program.size] < xp.sqrt(tol) * sizes[: program.size].max())
     # A convex denominator needs a negative ratio, and a concave one a ratio that is not.
-    is_negative = (finding == Status.UNBOUNDED) | (answer.value < -answer.negligible - xp.where(finding == Status.OPTIMAL, 0, answer.gap))
-    mismatched = xp.where(is_negative, program.bends_down, program.bends_up) & (finding != Status.INFEASIBLE) & (finding != Status.NUMERICAL_ERROR)
+    is_negative = (finding == Status.UNBOUNDED) | (
+        answer.value < -answer.negligible - xp.where(finding == Status.OPTIMAL, 0, answer.gap)
+    )
+    mismatched = (
+        xp.where(is_negative, program.bends_down, program.bends_up)
+        & (finding != Status.INFEASIBLE)
+        & (finding != Status.NUMERICAL_ERROR)
+    )
     plain = (ending == Status.OPTIMAL) & ~is_far & ~mismatched
     # A function that is undefined at the start gets one more, from a feasible point.
     is_retry = asked & (now.finding == Status.NUMERICAL_ERROR)
     has_point = tested & measures.feasible
     goes_back = has_point & (finding == Status.NUMERICAL_ERROR) & program.needs_inside
     to_test, to_sign = asked & (ending != RUNNING) & ~plain & ~(is_retry & undefined), has_point & mismatched
-    is_wrong = xp.where(is_negative, measures.unbounded | (measures.feasible & (value < -measures.negligible - measures.gap)), solved & (value > measures.negligible))
+    is_wrong = xp.where(
+        is_negative,
+        measures.unbounded | (measures.feasible & (value < -measures.negligible - measures.gap)),
+        solved & (value > measures.negligible),
+    )
     settled = (has_point & ~to_sign & ~goes_back) | (signed & (ending != RUNNING))
-    empty = settled & (finding == Status.INFEASIBLE) & program.reading.objective_proved & program.reading.sets_proved
+    empty = (
+        settled
+        & (finding == Status.INFEASIBLE)
+        & program.reading.objective_proved
+        & program.reading.sets_proved
+    )
     status, cause = first_verdict(
         now,
         (asked & plain, Status.OPTIMAL, Cause.NONE),
@@ -61,7 +84,9 @@ def turn(program: Program, now: Progress, measures: Measures, value: Array, stuc
         (settled & (finding == Status.UNBOUNDED), Status.UNBOUNDED, Cause.NONE),
         (settled, Status.STALLED, Cause.NONE),
     )
-    question = _first(xp, (to_test, Question.FEASIBILITY), (to_sign, Question.NUMERATOR), (goes_back, Question.OPTIMUM))
+    question = _first(
+        xp, (to_test, Question.FEASIBILITY), (to_sign, Question.NUMERATOR), (goes_back, Question.OPTIMUM)
+    )
     return Turn(status, cause, xp.where(question == RUNNING, now.question, question), finding)
 
 

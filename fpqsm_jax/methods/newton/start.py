@@ -57,8 +57,14 @@ def in_cone(program: Program, inequality: Array) -> Array:
 def cold(program: Program, setup: Setup, question: Array) -> Iterate:
     """The centre of each cone, in the sizes of its rows."""
     xp, found = program.xp, setup.scales
-    centre = xp.where(in_cone(program, kinds(program, found, question)[0]), program.cones.identity(program.dtype), 0)
-    rows, cost, t = _row_sizes(program, found), cost_size(program, found, question), found.columns[program.size]
+    centre = xp.where(
+        in_cone(program, kinds(program, found, question)[0]), program.cones.identity(program.dtype), 0
+    )
+    rows, cost, t = (
+        _row_sizes(program, found),
+        cost_size(program, found, question),
+        found.columns[program.size],
+    )
     x = setup.origin if program.needs_inside else xp.zeros_like(setup.origin)
     z = padded(join([x * t, t[None]]), program.width)
     return Iterate(z, centre * rows, centre * cost / rows, xp.ones_like(t), cost)
@@ -69,19 +75,34 @@ def warm(program: Program, setup: Setup, earlier: Answer, usable: Array) -> Iter
     blend = lambda new, old: WARM_MARGIN * new + (1 - WARM_MARGIN) * old
     z = start.z if program.needs_inside else blend(start.z, earlier.z)
     slack, dual = blend(start.slack, earlier.slack), blend(start.dual, earlier.dual)
-    live, equality = in_cone(program, start.slack[: program.cones.linear] > 0), padded(program.kinds(np.int32(0))[1], len(dual))
-    slack, dual = program.xp.where(live, slack, 0), program.xp.where(live, program.xp.where(start.dual > 0, abs(dual), dual), dual * equality)
+    live, equality = (
+        in_cone(program, start.slack[: program.cones.linear] > 0),
+        padded(program.kinds(np.int32(0))[1], len(dual)),
+    )
+    slack, dual = (
+        program.xp.where(live, slack, 0),
+        program.xp.where(live, program.xp.where(start.dual > 0, abs(dual), dual), dual * equality),
+    )
     return select(usable, Iterate(z, slack, dual, start.tau, WARM_MARGIN * start.kappa), start)
 
 
-def fitted(program: Program, setup: Setup, now: Iterate, local: Local, inequality: Array, margin: Array) -> Iterate:
+def fitted(
+    program: Program, setup: Setup, now: Iterate, local: Local, inequality: Array, margin: Array
+) -> Iterate:
     """With the slacks that the rows have at z. Those of the bounds are exact, so that x stays within them."""
     xp, linear = program.xp, program.cones.linear
-    values, sizes = (local.matrix.times(now.z) - local.rhs)[:linear], _row_sizes(program, setup.scales)[:linear]
+    values, sizes = (
+        (local.matrix.times(now.z) - local.rhs)[:linear],
+        _row_sizes(program, setup.scales)[:linear],
+    )
     is_bound = np.zeros(linear, bool)
     for rows in (program.parts.t_row, *(program.parts.rows(place) for _, place in program.bounds)):
         is_bound[rows] = True
-    slack = xp.where(is_bound & (values > 0), values, xp.maximum(xp.abs(values), xp.where(values > 0, _PUSH, 1) * margin * sizes))
+    slack = xp.where(
+        is_bound & (values > 0),
+        values,
+        xp.maximum(xp.abs(values), xp.where(values > 0, _PUSH, 1) * margin * sizes),
+    )
     slack = xp.where(inequality & xp.isfinite(slack), slack, now.slack[:linear])
     # Shared among the rows, the complementarity is of the size of the objective's terms.
     terms = xp.abs(local.gradient * now.z).sum()

@@ -1,5 +1,6 @@
 """One predictor-corrector step."""
 
+import os
 from typing import NamedTuple
 
 import jax
@@ -15,13 +16,12 @@ from ...program.program import Local, Program
 from ...program.scaling import Scales
 from .state import Iterate
 
-import os
 _TO_BOUNDARY = 0.99
-_REGULARISATION = float(os.environ.get("REG",0.7))  # as a power of eps: 1e-10 in float64
-_RIDGE = float(os.environ.get("RIDGE",0.75))
+_REGULARISATION = float(os.environ.get("REG", 0.7))  # as a power of eps: 1e-10 in float64
+_RIDGE = float(os.environ.get("RIDGE", 0.75))
 _ROUNDING = 8  # times eps, of the diagonal, added before a factorisation
-_MOST_REFINEMENTS = int(os.environ.get("NREF",8))
-_REFINED = float(os.environ.get("REFD",1e-3))  # of the residuals that the step is to remove
+_MOST_REFINEMENTS = int(os.environ.get("NREF", 8))
+_REFINED = float(os.environ.get("REFD", 1e-3))  # of the residuals that the step is to remove
 _ARMIJO = 0.9  # of the curvature along a step, by which the Lagrangian may exceed its tangent
 _SHORTEST = 2.0**-40
 
@@ -60,7 +60,17 @@ class _Direction(NamedTuple):
 class _System:
     """The Newton equations, with the steps of the slacks and of κ eliminated."""
 
-    def __init__(self, program: Program, back_end: BackEnd, found: Scales, now: Iterate, frame: Frame, scaling: Scaling, convexity: Array, accuracy: Array) -> None:
+    def __init__(
+        self,
+        program: Program,
+        back_end: BackEnd,
+        found: Scales,
+        now: Iterate,
+        frame: Frame,
+        scaling: Scaling,
+        convexity: Array,
+        accuracy: Array,
+    ) -> None:
         self.xp, self.frame, self.found, self.linear = program.xp, frame, found, program.cones.linear
         xp, local, eps, linear = self.xp, frame.local, epsilon(now.z), self.linear
         slack, dual = now.slack[:linear], xp.where(frame.inequality, now.dual[:linear], 1)
@@ -97,10 +107,19 @@ class _System:
 
     def _error(self, rhs: Residuals, step: _Direction) -> tuple[Residuals, Array]:
         local, linear = self.frame.local, self.linear
-        first = local.hessian.times(step.z) + self.added * step.z - local.matrix.pull(step.dual) + (local.gradient - self.bent) * step.tau
+        first = (
+            local.hessian.times(step.z)
+            + self.added * step.z
+            - local.matrix.pull(step.dual)
+            + (local.gradient - self.bent) * step.tau
+        )
         rows = self.along_rows(step)
-        second = self.xp.where(self.used, (rhs.primal - rows)[:linear] - self.compliance * step.dual[:linear], 0)
-        third = self.xp.where(self.frame.embedded, rhs.gap - self._gap_row(step.z, step.dual) - self.along_tau * step.tau, 0)
+        second = self.xp.where(
+            self.used, (rhs.primal - rows)[:linear] - self.compliance * step.dual[:linear], 0
+        )
+        third = self.xp.where(
+            self.frame.embedded, rhs.gap - self._gap_row(step.z, step.dual) - self.along_tau * step.tau, 0
+        )
         return Residuals(rhs.dual - first, padded(second, len(rows)), third), rows
 
     def size(self, residuals: Residuals) -> Array:
@@ -123,10 +142,21 @@ class _System:
 
         zero = _Direction(*(xp.zeros_like(part) for part in rhs))
         start = zero, zero.dual, rhs, xp.asarray(np.inf, rhs.dual.dtype), xp.int32(0), xp.asarray(True)
-        return repeat_while(lambda carry: carry[5] & (carry[4] <= _MOST_REFINEMENTS), refine, start, together=True)[:2]
+        return repeat_while(
+            lambda carry: carry[5] & (carry[4] <= _MOST_REFINEMENTS), refine, start, together=True
+        )[:2]
 
 
-def step(program: Program, back_end: BackEnd, found: Scales, now: Iterate, frame: Frame, question: Array, convexity: Array, least_gap: Array) -> Moved:
+def step(
+    program: Program,
+    back_end: BackEnd,
+    found: Scales,
+    now: Iterate,
+    frame: Frame,
+    question: Array,
+    convexity: Array,
+    least_gap: Array,
+) -> Moved:
     """`least_gap` is the complementarity below which there is no use in aiming."""
     xp, linear, r = program.xp, program.cones.linear, frame.residuals
     scaling = Scaling(program.cones, now.slack, now.dual)
@@ -145,8 +175,15 @@ def step(program: Program, back_end: BackEnd, found: Scales, now: Iterate, frame
 
     def rate(change: Iterate) -> Array:
         """One over the longest step that stays in the cones."""
-        falls = xp.maximum(-change.slack[:linear] / slack, xp.where(frame.inequality, -change.dual[:linear] / dual, 0))
-        rates = [falls.max(), -change.tau / now.tau, -change.kappa / now.kappa, *scaling.rates(change.slack, change.dual)]
+        falls = xp.maximum(
+            -change.slack[:linear] / slack, xp.where(frame.inequality, -change.dual[:linear] / dual, 0)
+        )
+        rates = [
+            falls.max(),
+            -change.tau / now.tau,
+            -change.kappa / now.kappa,
+            *scaling.rates(change.slack, change.dual),
+        ]
         return xp.max(xp.asarray(rates))
 
     def rhs(aim: Array, aim_kappa: Array, share: Array) -> Residuals:
@@ -154,7 +191,9 @@ def step(program: Program, back_end: BackEnd, found: Scales, now: Iterate, frame
 
     affine = (-now.slack, -now.tau * now.kappa, 1)
     predictor = system.solve(rhs(*affine))
-    predicted = completed(predictor, system.along_rows(predictor) if program.cones.degree else predictor.dual, *affine)
+    predicted = completed(
+        predictor, system.along_rows(predictor) if program.cones.degree else predictor.dual, *affine
+    )
     reach = 1 / xp.maximum(rate(predicted), 1)
     sigma = xp.clip(xp.where(embedded, 0, least_gap / products), (1 - reach) ** 3, 1)
 
@@ -171,14 +210,26 @@ def step(program: Program, back_end: BackEnd, found: Scales, now: Iterate, frame
     moved = lambda length: Iterate(*(old + length * new for old, new in zip(now, change)))
     if program.is_smooth:
         length = _backtracked(program, system, now, change, moved, length, question, products)
-    if os.environ.get("DBG"): print(f"q{int(question)} mu {mu:.1e} tau {now.tau:.1e} kap {now.kappa/frame.cost:.1e} res {system.size(r._replace(dual=0*r.dual)):.1e} {system.size(r._replace(primal=0*r.primal)):.1e} val {frame.local.value:.10g} sig {sigma:.1e} len {length:.2e} zmax {abs(now.z/found.columns).max():.1e} t {now.z[program.size]/found.columns[program.size]:.1e} lmax {abs(now.dual*found.rows).max()/frame.cost:.1e} cvx {convexity:.0e}")
+    if os.environ.get("DBG"):
+        print(
+            f"q{int(question)} mu {mu:.1e} tau {now.tau:.1e} kap {now.kappa / frame.cost:.1e} res {system.size(r._replace(dual=0 * r.dual)):.1e} {system.size(r._replace(primal=0 * r.primal)):.1e} val {frame.local.value:.10g} sig {sigma:.1e} len {length:.2e} zmax {abs(now.z / found.columns).max():.1e} t {now.z[program.size] / found.columns[program.size]:.1e} lmax {abs(now.dual * found.rows).max() / frame.cost:.1e} cvx {convexity:.0e}"
+        )
     return Moved(moved(length), length)
 
 
-_TRUSTED_REACH = float(os.environ.get("REACH",0.1))
+_TRUSTED_REACH = float(os.environ.get("REACH", 0.1))
 
 
-def _backtracked(program: Program, system: _System, now: Iterate, change: Iterate, moved: object, length: Array, question: Array, products: Array) -> Array:
+def _backtracked(
+    program: Program,
+    system: _System,
+    now: Iterate,
+    change: Iterate,
+    moved: object,
+    length: Array,
+    question: Array,
+    products: Array,
+) -> Array:
     """Armijo's rule on the Lagrangian, with the complementarity as its slack."""
     xp, local, linear = library(now.z), system.frame.local, program.cones.linear
     dz = (change.z - system.centre * change.tau) / now.tau
@@ -190,8 +241,12 @@ def _backtracked(program: Program, system: _System, now: Iterate, change: Iterat
     def is_too_long(length: Array) -> Array:
         trial = moved(length)  # type: ignore[operator]
         dual = xp.maximum(now.dual / now.tau, trial.dual / trial.tau)
-        excess = program.remainder(local, system.centre, trial.z / trial.tau, trial.slack / trial.tau, dual, question)
-        return ~(excess <= length * (_ARMIJO * xp.maximum(curvature, 0) + products / now.tau**2) + noise) & (length > _SHORTEST)
+        excess = program.remainder(
+            local, system.centre, trial.z / trial.tau, trial.slack / trial.tau, dual, question
+        )
+        return ~(excess <= length * (_ARMIJO * xp.maximum(curvature, 0) + products / now.tau**2) + noise) & (
+            length > _SHORTEST
+        )
 
     length = repeat_while(is_too_long, lambda length: length / 2, length)
     return xp.where(length <= _SHORTEST, 0, length)

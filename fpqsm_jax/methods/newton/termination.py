@@ -47,10 +47,16 @@ def _runs_away(program: Program, found: Scales, now: Iterate, frame: Frame, tol:
     if program.is_logarithmic:
         return xp.asarray(False)
     # A smooth function may fall as slowly as a logarithm, so only the horizon tells.
-    return (far > horizon(now.z)) & (gain > 10) if program.is_smooth else (gain * tol > 1) & (gain > xp.sqrt(tol) * far)
+    return (
+        (far > horizon(now.z)) & (gain > 10)
+        if program.is_smooth
+        else (gain * tol > 1) & (gain > xp.sqrt(tol) * far)
+    )
 
 
-def _is_ray(program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, tol: Array) -> Array:
+def _is_ray(
+    program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, tol: Array
+) -> Array:
     """Whether the large entries of z alone satisfy each linear row, relative to that row's own terms."""
     xp, linear = program.xp, program.cones.linear
     sizes = xp.abs(now.z) / found.columns
@@ -64,12 +70,23 @@ def _is_ray(program: Program, found: Scales, now: Iterate, frame: Frame, squares
     return ~xp.any(ends & straight & (~program.parts.optional | frame.equality | (not program.is_smooth)))
 
 
-def exact(program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, question: Array, tol: Array, so_far: Measures) -> Measures:
+def exact(
+    program: Program,
+    found: Scales,
+    now: Iterate,
+    frame: Frame,
+    squares: Matrix,
+    question: Array,
+    tol: Array,
+    so_far: Measures,
+) -> Measures:
     xp, linear, r, local, t = program.xp, program.cones.linear, frame.residuals, frame.local, program.size
     is_test = question == Question.FEASIBILITY
     ordinary = found.columns * xp.abs(now.z[t]) / found.columns[t]
     # Far enough out, any rows look satisfied relative to their terms.
-    sizes = xp.clip(xp.abs(now.z), SMALLEST_SHARE * ordinary, xp.where(is_test, ordinary / xp.sqrt(tol), np.inf))
+    sizes = xp.clip(
+        xp.abs(now.z), SMALLEST_SHARE * ordinary, xp.where(is_test, ordinary / xp.sqrt(tol), np.inf)
+    )
     terms = program.cones.shared(squares.times(sizes**2)) ** 0.5
     values = frame.values - xp.where(is_test, 0, frame.rhs * now.tau)
     short = xp.where(frame.equality, xp.abs(values[:linear]), xp.where(frame.inequality, -values[:linear], 0))
@@ -77,11 +94,15 @@ def exact(program: Program, found: Scales, now: Iterate, frame: Frame, squares: 
     primal = xp.max(xp.where(excess > 0, excess / terms, 0)) / (SAFETY * tol)
     primal = xp.where(now.z[t] > 0, primal, np.inf)
 
-    cancelling = (xp.abs(now.dual) * terms).sum() / now.tau**2 + xp.abs(local.gradient * now.z).sum() / now.tau
+    cancelling = (xp.abs(now.dual) * terms).sum() / now.tau**2 + xp.abs(
+        local.gradient * now.z
+    ).sum() / now.tau
     if not local.hessian.is_zero and not program.boxes:
         cancelling = cancelling + xp.abs(local.hessian.times(now.z) * now.z).sum() / now.tau**2
     zero = xp.where(program.is_logarithmic, 0, negligible(cancelling, frame.cost))
-    allowed = xp.where(xp.abs(local.value) <= SAFETY * zero, xp.maximum(SAFETY * zero, so_far.allowed), so_far.allowed)
+    allowed = xp.where(
+        xp.abs(local.value) <= SAFETY * zero, xp.maximum(SAFETY * zero, so_far.allowed), so_far.allowed
+    )
     forces = squares.pull(now.dual**2) ** 0.5 + xp.abs(local.gradient) * now.tau
     dual = xp.max((xp.abs(r.dual) - tol * forces) * found.columns) / now.tau
     error = xp.maximum(primal, xp.maximum(so_far.gap, dual) / allowed)
@@ -89,9 +110,25 @@ def exact(program: Program, found: Scales, now: Iterate, frame: Frame, squares: 
     # Σλ·(A·z) ≥ 0 for every feasible z, and here that sum is a negative multiple of t.
     margin = -frame.pulled[t] * found.columns[t]
     others = xp.max(xp.abs(frame.pulled) * found.columns * (np.arange(program.width) != t))
-    is_farkas = (others < tol * margin) & (margin > epsilon(now.z) ** 0.75 * (xp.abs(now.dual) * found.rows).sum())
-    rows = xp.max(divide(xp.abs(r.primal + frame.rhs * now.tau), found.rows) * padded(~program.parts.soft, len(terms)))
+    is_farkas = (others < tol * margin) & (
+        margin > epsilon(now.z) ** 0.75 * (xp.abs(now.dual) * found.rows).sum()
+    )
+    rows = xp.max(
+        divide(xp.abs(r.primal + frame.rhs * now.tau), found.rows) * padded(~program.parts.soft, len(terms))
+    )
     is_open = primal <= 1 if program.is_smooth else rows * frame.cost <= tol * -local.value * now.tau
-    unbounded = _runs_away(program, found, now, frame, tol) & is_open & _is_ray(program, found, now, frame, squares, tol)
+    unbounded = (
+        _runs_away(program, found, now, frame, tol)
+        & is_open
+        & _is_ray(program, found, now, frame, squares, tol)
+    )
     infeasible = xp.where(is_test, is_farkas, so_far.infeasible)
-    return Measures(so_far.gap, zero, xp.where(error >= 0, error, np.inf), allowed, primal <= 1, infeasible, unbounded & ~is_test)
+    return Measures(
+        so_far.gap,
+        zero,
+        xp.where(error >= 0, error, np.inf),
+        allowed,
+        primal <= 1,
+        infeasible,
+        unbounded & ~is_test,
+    )
