@@ -97,6 +97,20 @@ def test_traced_data_reaches_rules_and_loops(make):
     chex.assert_trees_all_close((values, changes), (np.array([6, 15]) * 0.49, np.full(2, 1.47)), rtol=1e-13)
 
 
+def test_a_recursive_rule_that_closes_over_an_array():
+    """As `odeint`'s does. The body has no slope of its own, so only the rule can give these."""
+
+    def exponential(rates):
+        function = jax.custom_vjp(lambda x: jax.lax.stop_gradient(jnp.exp(rates @ x)))
+        function.defvjp(lambda x: (function(x),) * 2, lambda y, g: (g * y * rates,))
+        return traced(function)
+
+    rates, value = np.array([0.5, 2]), np.exp(0.35 + 2.6)
+    assert exponential(rates).code == exponential(2 * rates).code
+    due = value, value * rates, value * rates, value * np.outer(rates, rates)
+    chex.assert_trees_all_close(derivatives(exponential(rates), X), due, rtol=1e-13)
+
+
 def test_one_function_with_two_rules_is_two_codes():
     def with_slope(slope):
         function = jax.custom_jvp(lambda x: jnp.sum(x))

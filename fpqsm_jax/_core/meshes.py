@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from .arrays import Array, PyTree
-from .compiling import in_trace
+from .compiling import compiled, in_trace
 from .node import walk
 
 Solver = TypeVar("Solver", bound=Callable[..., Any])
@@ -61,7 +61,7 @@ def _device_by_device(function: Callable[[PyTree], PyTree], job: PyTree, axes: f
     return jax.checkpoint(hidden, prevent_cse=False)(jax.tree.map(varying, job))
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@compiled("solver", "options", "axes")
 def _untyped(
     solver: Callable[..., PyTree], options: tuple[Any, ...], axes: frozenset[Any], job: PyTree
 ) -> PyTree:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core.arrays import Array, is_complex, is_traced, like, namespace, to_numpy
 from .._core.checks import Checked
-from .._core.compiling import in_trace
+from .._core.compiling import compiled, in_trace
 from .analysis import Facts, communicates, facts
 from .code import Code
 from .guarded import guarded
@@ -138,7 +138,7 @@ class Native(Bound):
         return self(x), lambda weights: like(pull_back(weights), x)
 
 
-@jax.jit
+@compiled()
 def _pull_back(function: Traced, x: Array, weights: Array) -> Array:
     return function.vjp(x)[1](weights)
 

@@ -29,7 +29,7 @@ def library_rule(params: dict[str, Any]) -> str | None:
 def params_key(params: dict[str, Any]) -> Any:
     # A rule is a new object on every trace, so all but a library's make the key unique.
     rule = library_rule(params)
-    return tuple((name, rule if rule and name in _RULES else value_key(v)) for name, v in params.items())
+    return tuple((name, (rule or object()) if name in _RULES else value_key(v)) for name, v in params.items())
 
 
 def value_key(value: Any) -> Any:

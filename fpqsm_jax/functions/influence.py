@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import Array, is_traced
+from .._core.compiling import compiled
 from .analysis import keeps_affine
 from .code import Code, Operation, plain
 
@@ -63,7 +64,7 @@ def _marked(array: Array) -> Array:
     return jnp.where(jnp.isnan(array), np.float32(np.nan), np.float32(1))
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@compiled("code", "shape", "by_curves")
 def _influenced(code: Code, shape: tuple[int, ...], by_curves: bool, arrays: Sequence[Array]) -> Array:
     known = {**code.literals, **dict(zip(code.lifted, arrays))}
     marks = {0: jnp.ones(shape, np.float32)}

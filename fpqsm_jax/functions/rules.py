@@ -43,8 +43,19 @@ class Ruled(NamedTuple):
 
 def ruled(eqn: Any, bind: Callable[..., Sequence[Array]]) -> tuple[Ruled, list[Any]]:
     """The form of the call `eqn`, which `bind` carries out, and the jaxprs of its bodies."""
+    # What the function closes over comes first. A call that JAX has traced twice no longer says how much.
+    for closed in range(eqn.params["num_consts"], len(eqn.invars)):
+        try:
+            return _ruled(eqn, bind, closed)
+        except Exception as error:
+            if type(error).__name__ != "CustomVJPException":
+                raise
+    return _ruled(eqn, bind, len(eqn.invars))
+
+
+def _ruled(eqn: Any, bind: Callable[..., Sequence[Array]], closed: int) -> tuple[Ruled, list[Any]]:
     inputs, reverse = [shape_of(v.aval) for v in eqn.invars], eqn.primitive.name == "custom_vjp_call"
-    arguments = tuple(i for i in range(eqn.params["num_consts"], len(inputs)) if is_inexact(inputs[i]))
+    arguments = tuple(i for i in range(closed, len(inputs)) if is_inexact(inputs[i]))
     outputs = [shape_of(v.aval) for v in eqn.outvars if is_inexact(v.aval)]
 
     def linear(primals: list[Array], vectors: list[Array]) -> Any:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.compiling import compiled
 from .._core.layout import flatten_point
 from .._core.settings import standard_promotion
 from ..functions import Function
@@ -152,7 +153,7 @@ def _between(
     return sets
 
 
-@jax.jit
+@compiled()
 def _value_and_jacobian(function: Any, x: Any) -> tuple[Any, Any]:
     return function(x), jax.jacfwd(function)(x)
 
