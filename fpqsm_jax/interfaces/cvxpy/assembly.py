@@ -66,14 +66,6 @@ class Region:
         for piece in pieces:
             self._add(piece)
 
-    def cut_by(self, pieces: Iterable[Piece]) -> "Region":
-        part = Region(self.scope)
-        part.lower, part.upper = dict(self.lower), dict(self.upper)
-        part.rows, part.others, part.contradictions = [*self.rows], [*self.others], [*self.contradictions]
-        for piece in pieces:
-            part._add(piece)
-        return part
-
     def _add(self, piece: Piece) -> None:
         if isinstance(piece, Contradiction):
             self.contradictions.append(piece.holds)

@@ -52,7 +52,9 @@ def _power(atom: Any, x: Array) -> Array:
         return x if p else jnp.ones(x.shape)
     if p == 0.5:
         return jnp.sqrt(x)
-    if p > 1 and p % 2 and not atom.args[0].is_nonneg():
+    if p < 0 and p.is_integer() and kind(atom.args[0]) != "Variable":
+        return jnp.sqrt(x) ** int(2 * p)  # the root shows the domain, where no bound on a variable does
+    if p > 1 and p % 2:
         x = jnp.maximum(x, 0)  # the same on the atom's domain, and convex beyond it
     return x ** (int(p) if p.is_integer() else p)
 
@@ -83,6 +85,12 @@ def _huber(atom: Any, x: Array) -> Array:
     return inner * (2 * x - inner)
 
 
+def _relative_entropy(x: Array, y: Array) -> Array:
+    """With one side fixed, it is a sum of functions of the other."""
+    is_fixed = any(isinstance(side, np.ndarray) and (side > 0).all() for side in (x, y))
+    return -special.entr(x) - x * jnp.log(y) if is_fixed else special.rel_entr(x, y)
+
+
 def _cumulative(function: Rule) -> Rule:
     return lambda atom, x: function(x.ravel(), 0) if atom.axis is None else function(x, atom.axis % x.ndim)
 
@@ -100,6 +108,10 @@ def _sigma_max(matrix: Array) -> Array:
 def _whitened(matrix: Array, metric: Array) -> Array:
     """L⁻¹·matrix, where metric = L·Lᵀ."""
     return linalg.solve_triangular(jnp.linalg.cholesky(symmetric_part(metric)), matrix, lower=True)
+
+
+def _diagonal(x: Array, k: int = 0) -> Array:
+    return x[(..., *np.nonzero(np.eye(x.shape[-1], k=k)))]
 
 
 def _upper_tri(x: Array) -> Array:
@@ -128,9 +140,9 @@ RULES: dict[str, Any] = {
     "Vstack": lambda atom, *values: jnp.vstack(values),
     "Concatenate": lambda atom, *values: jnp.concatenate(values, axis=atom.axis),
     "diag_vec": lambda atom, x: jnp.diag(x.ravel(), atom.k),
-    "diag_mat": lambda atom, x: jnp.diagonal(x, atom.k),
+    "diag_mat": lambda atom, x: _diagonal(x, atom.k),
     "upper_tri": _plain(_upper_tri),
-    "Trace": _plain(lambda x: jnp.diagonal(x, axis1=-2, axis2=-1).sum(-1)),
+    "Trace": _plain(lambda x: _diagonal(x).sum(-1)),
     "kron": _plain(jnp.kron),
     "convolve": _plain(lambda a, b: jnp.convolve(a.ravel(), b.ravel())),
     # Piecewise linear.
@@ -150,9 +162,9 @@ RULES: dict[str, Any] = {
     "log": _plain(jnp.log),
     "log1p": _plain(jnp.log1p),
     "logistic": _plain(lambda x: special.logsumexp(jnp.stack([jnp.zeros(x.shape), x]), axis=0)),
-    "entr": _plain(lambda x: -x * jnp.log(x)),
-    "rel_entr": _plain(special.rel_entr),
-    "kl_div": _plain(special.kl_div),
+    "entr": _plain(special.entr),
+    "rel_entr": _plain(_relative_entropy),
+    "kl_div": _plain(lambda x, y: _relative_entropy(x, y) - x + y),
     "xexp": _plain(lambda x: x * jnp.exp(x)),
     "huber": _huber,
     "Pnorm": _pnorm,

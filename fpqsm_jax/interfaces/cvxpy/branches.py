@@ -105,11 +105,8 @@ def core_of(node: Expression, side: int, *, unsigned: bool = False) -> Core:
         top, bottom = signed(node.args[0], side * sign), signed(node.args[1], sign)
         if sign and _is_quasiconvex(top, bottom, unsigned):
             return Fraction(top, bottom, bottom if bottom.is_concave() else None)
-    elif name == "multiply" or (name == "MulExpression" and node.args[0].size == node.args[1].size == 1):
-        signs = [known_sign(factor) for factor in node.args]
-        u, v = (signed(factor, sign) for factor, sign in zip(node.args, signs))
-        if side * signs[0] * signs[1] < 0 and u.is_concave() and v.is_concave():
-            return Fraction(-u, cp.inv_pos(v), v)
+    elif factors := concave_factors(node, side):
+        return Fraction(-factors[0], cp.inv_pos(factors[1]), factors[1])
     elif side > 0 and all(argument.is_affine() for argument in node.args):
         if name == "condition_number":
             least = nonneg_wrap(cp.lambda_min(node.args[0]))
@@ -119,6 +116,18 @@ def core_of(node: Expression, side: int, *, unsigned: bool = False) -> Core:
         if name == "length":
             return Length(node.args[0])
     raise refusal(node, side)
+
+
+def concave_factors(node: Expression, side: int) -> list[Expression]:
+    """[u, v], concave and not negative, if side · node is −u·v; and else nothing."""
+    is_product = kind(node) == "multiply" or (
+        kind(node) == "MulExpression" and node.args[0].size == node.args[1].size == 1
+    )
+    if not is_product or any(factor.is_constant() for factor in node.args):
+        return []
+    signs = [known_sign(factor) for factor in node.args]
+    factors = [factor if sign > 0 else -factor for factor, sign in zip(node.args, signs)]
+    return factors if side * signs[0] * signs[1] < 0 and all(f.is_concave() for f in factors) else []
 
 
 def _bends(node: Expression, side: int) -> bool:

@@ -14,7 +14,6 @@ import cvxpy as cp
 import numpy as np
 from scipy import linalg
 
-from .assembly import Region
 from .branches import Branch, Core, Fraction, Length, Pencil
 from .limits import Limit, Piece, Semidefinite, at_most
 from .monotone import applied, threshold
@@ -33,14 +32,17 @@ def descend(
     """The least of side · the worst branch."""
     depth = cp.Variable()
     scope = Scope([*scope.variables.values(), depth])
-    region = Region(scope, pieces)
-    deepest = lambda cuts: solver.minimise([Fraction(-depth)], region.cut_by(cuts))
+
+    def deepest(cuts: list[Piece], size: float) -> Outcome:
+        """`size` is what the solver's error should be relative to, as the last depth is nearly zero."""
+        found = solver.minimise([Fraction(-depth - size)], [*pieces, *cuts], scope)
+        return found._replace(value=found.value + size)
 
     def judged(found: Outcome) -> Outcome:
         values = (side * _value(branch, found, scope) for branch in branches)
         return found._replace(value=float(np.max([np.max(value) for value in values])))
 
-    best = deepest([Limit(depth, upper=1.0), *_denominators(branches, depth)])
+    best = deepest([Limit(depth, upper=1.0), *_denominators(branches, depth)], 1.0)
     if best.status not in cp.settings.SOLUTION_PRESENT:
         return best
     best = judged(best)
@@ -67,7 +69,7 @@ def descend(
             if isinstance(branch.core, Pencil) and not any(steps) and not lengths:
                 trace = cp.trace(branch.core.bottom)
                 cuts.append(Limit(trace, upper=_GROWTH * evaluated(trace, best, scope)))
-        found = deepest(cuts)
+        found = deepest(cuts, size)
         solved = found.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
         if solved and (candidate := judged(found)).value < best.value - least_gain / 2:
             best = candidate

@@ -1,7 +1,7 @@
 """The solves of one `solve_cvxpy` call, and their endings in CVXPY's words."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,6 +11,8 @@ from ...solution import Status
 from ...solve import solve
 from .assembly import Region, objective_of
 from .branches import Fraction
+from .graphs import with_graphs
+from .limits import Limit, Piece, Semidefinite
 from .rows import dense
 from .scope import Expression, Point, Scope
 
@@ -37,14 +39,33 @@ def evaluated(expression: Expression, outcome: Outcome, scope: Scope) -> np.ndar
         return dense(expression.value)
 
 
+def _lifted(
+    fractions: Sequence[Fraction], pieces: Iterable[Piece], scope: Scope
+) -> tuple[list[Fraction], Region]:
+    """Denominators stay whole, because a bound on one is exact only for one sign of the numerator."""
+    added: list[Piece] = []
+    tops = [fraction._replace(top=with_graphs(fraction.top, added)) for fraction in fractions]
+    pieces = [
+        p._replace(expression=with_graphs(p.expression, added)) if isinstance(p, Limit) else p for p in pieces
+    ]
+    parts = [
+        *(f.top for f in tops),
+        *(p[0] for p in (*pieces, *added) if isinstance(p, Limit | Semidefinite)),
+    ]
+    new = {v.id: v for part in parts for v in part.variables() if v.id not in scope.names}
+    signs = [Limit(variable, 0.0) for variable in new.values() if variable.is_nonneg()]
+    return tops, Region(Scope([*scope.variables.values(), *new.values()]), [*pieces, *added, *signs])
+
+
 class Solver:
     def __init__(self, options: dict[str, Any]) -> None:
         self.options = options
         self.tol = DEFAULT_TOL if options.get("tol") is None else options["tol"]
         self.started: float | None = None
 
-    def minimise(self, fractions: Sequence[Fraction], region: Region) -> Outcome:
-        """The least over `region` of the fractions' largest entry."""
+    def minimise(self, fractions: Sequence[Fraction], pieces: Iterable[Piece], scope: Scope) -> Outcome:
+        """The least over the pieces of the fractions' largest entry."""
+        fractions, region = _lifted(fractions, pieces, scope)
         if region.is_plainly_empty():
             return Outcome(cp.INFEASIBLE)
         problem = region.problem(objective_of(fractions, 1, region.scope))

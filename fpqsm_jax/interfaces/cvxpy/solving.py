@@ -11,11 +11,11 @@ from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
 from ...solve import solve
-from .assembly import Region, as_fraction
-from .branches import objective_branches, peeled
+from .assembly import as_fraction
+from .branches import concave_factors, objective_branches, peeled
 from .levels import descend
 from .limits import Piece, check_covered, feasible_set, sublevel
-from .monotone import applied, limit
+from .monotone import NEGATE, applied, limit, power
 from .outcomes import ANY_POINT, ROUNDING, Outcome, Solver, evaluated
 from .scope import Expression, Scope
 
@@ -45,16 +45,21 @@ def solve_in_place(problem: cp.Problem, options: dict[str, Any]) -> Any:
 def _optimise(objective: Expression, side: int, pieces: list[Piece], scope: Scope, solver: Solver) -> Outcome:
     """The outcome, with the value in the model's own sign."""
     links, inner_side, rest = peeled(objective, side, scope)
+    if factors := concave_factors(
+        rest, inner_side
+    ):  # its root is concave, so that a ray can prove it unbounded
+        links = [*links, *([NEGATE] if inner_side > 0 else []), power(2)]
+        inner_side, rest = -1, cp.geo_mean(cp.hstack([cp.vec(factor, "F") for factor in factors]))
     found = objective_branches(rest, inner_side, scope)
     fractions = [fraction for branch in found if (fraction := as_fraction(branch, scope)) is not None]
     if len(fractions) == len(found):
-        outcome = solver.minimise(fractions, Region(scope, pieces))
+        outcome = solver.minimise(fractions, pieces, scope)
     else:
         outcome = descend(found, inner_side, pieces, scope, solver)
 
     def reaching(level: float) -> Outcome:
         cuts = sublevel(objective, side, np.float64(level), scope)
-        return solver.minimise(ANY_POINT, Region(scope, [*pieces, *cuts]))
+        return solver.minimise(ANY_POINT, [*pieces, *cuts], scope)
 
     if outcome.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
         end = limit(links, inner_side)
