@@ -13,6 +13,9 @@ from .ellipsoid import method as ellipsoid
 from .newton import Newton
 from .restarted import RestartedFPQSM
 
+# The second method is part of a compiled program's key, and methods compare by identity.
+_ELLIPSOID, _RESTARTED = ellipsoid.Ellipsoid(), RestartedFPQSM()
+
 
 class Plan(NamedTuple):
     first: Method
@@ -24,7 +27,7 @@ def plan(problem: Problem, x: Array, proved: bool) -> Plan:
 
     Oracle methods back it up, unless the problem is `proved` convex, and so is solved as it is.
     """
-    by_oracles = ellipsoid.Ellipsoid() if len(x) <= ellipsoid.UP_TO else RestartedFPQSM()
+    by_oracles = _ELLIPSOID if len(x) <= ellipsoid.UP_TO else _RESTARTED
     is_opaque = any(isinstance(piece, Opaque) for member in problem._sets for piece in member._pieces(x))
     if is_opaque and fixed_point.suits(problem, x):
         return Plan(fixed_point.FixedPointNewton(), by_oracles)
