@@ -28,6 +28,7 @@ KNOWN = {
     "monotone of a ratio": (lowest(cp.exp(cp.norm1(v - 1) / y) + 1), [cp.sum(v) <= 1, y <= 4], np.e**0.5 + 1),
     "worst ratio": (lowest(cp.maximum(1 / y, (y + 1) / z)), [z <= 2], 1),
     "unlike branches": (lowest(cp.maximum(cp.exp(x / y), 1 - x + np.e)), [y <= 1], np.e),
+    "branches of unlike signs": (lowest(cp.maximum(-y * z, (y + 2) / (y + 1))), [y <= 1, z <= 1], 1.5),
     "implicit domain": (lowest(x**3 + x), [], 0),
     "ceil on its jump": (lowest(cp.ceil(3 * x)), [7 * x >= 28 / 3], 4),
     "ceil past its jump": (lowest(cp.ceil(x)), [x >= 4.001], 5),

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...solve import solve
 from .assembly import as_fraction
-from .branches import concave_factors, objective_branches, peeled
+from .branches import Fraction, concave_factors, objective_branches, peeled
 from .levels import descend
 from .limits import Piece, check_covered, feasible_set, sublevel
 from .monotone import NEGATE, applied, limit, power
@@ -52,7 +52,7 @@ def _optimise(objective: Expression, side: int, pieces: list[Piece], scope: Scop
         inner_side, rest = -1, cp.geo_mean(cp.hstack([cp.vec(factor, "F") for factor in factors]))
     found = objective_branches(rest, inner_side, scope)
     fractions = [fraction for branch in found if (fraction := as_fraction(branch, scope)) is not None]
-    if len(fractions) == len(found):
+    if len(fractions) == len(found) and _share_levels(fractions):
         outcome = solver.minimise(fractions, pieces, scope)
     else:
         outcome = descend(found, inner_side, pieces, scope, solver)
@@ -87,6 +87,12 @@ def _optimise(objective: Expression, side: int, pieces: list[Piece], scope: Scop
         status = outcome.status if beyond.status == cp.INFEASIBLE else cp.OPTIMAL_INACCURATE
         return outcome._replace(status=status, value=at_x)
     return outcome._replace(value=value)
+
+
+def _share_levels(fractions: list[Fraction]) -> bool:
+    """top − level·bottom is not convex for a convex bottom and a level that another branch made positive."""
+    bends_up = any(bottom is not None and not bottom.is_concave() for _, bottom, _ in fractions)
+    return len(fractions) == 1 or not bends_up or all(fraction.top.is_nonpos() for fraction in fractions)
 
 
 def _within(conditions: list[cp.Constraint], outcome: Outcome, scope: Scope) -> Outcome:
