@@ -53,3 +53,10 @@ def test_the_rows_of_a_huge_affine_set_need_no_dense_matrix(xp):
     assert bound._pieces(x)[0].matrix.data.shape == (10**6,)
     with pytest.raises(ValueError, match=r"GB.*Polyhedron"):
         bound._apply(x)
+
+
+def test_the_semidefinite_projection_goes_in_small_groups():
+    cubes = lambda matrix: jnp.sum(fp.PositiveSemidefinite()(2 * matrix) ** 3)
+    executable = jax.jit(jax.vmap(jax.value_and_grad(cubes))).lower(SQUARES).compile()
+    assert not factorising.can_block(executable)
+    close(executable(SQUARES)[0][-1], clipped(SQUARES[-1], np.linalg.eigh), 1e-10)
