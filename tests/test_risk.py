@@ -1,5 +1,6 @@
 """Each risk measure against skfolio, and against sums worked out by hand."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 from skfolio import measures
 
 import fpqsm_jax as fp
+from tests.common import close, convex_optimum
 
 fall = measures.get_drawdowns
 PEERS = {
@@ -69,3 +71,32 @@ def test_bad_input():
         with pytest.raises(ValueError, match=r"confidence must be a number in \[0, 1\)"):
             fp.risk.expected_shortfall(RETURNS, confidence)
     assert np.isnan(jax.jit(fp.risk.expected_shortfall)(RETURNS, 95.0))
+
+
+def _deepest(returns):
+    depth = cp.Variable(returns.size + 1, nonneg=True)
+    return depth[1:], [depth[1:] >= depth[:-1] - returns]
+
+
+CONVEX_FORMS = {
+    "volatility": lambda r, depth: cp.std(r, ddof=1),
+    "downside_deviation": lambda r, depth: cp.norm(cp.pos(cp.mean(r) - r)) / (r.size - 1) ** 0.5,
+    "absolute_deviation": lambda r, depth: cp.norm1(r - cp.mean(r)) / r.size,
+    "expected_shortfall": lambda r, depth: cp.cvar(-r, 0.95),
+    "worst_loss": lambda r, depth: -cp.min(r),
+    "max_drawdown": lambda r, depth: cp.max(depth),
+    "mean_drawdown": lambda r, depth: cp.mean(depth),
+    "conditional_drawdown": lambda r, depth: cp.cvar(depth, 0.95),
+}
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_ratios_are_proved_and_agree_with_cvxpy(name):
+    returns, y = np.random.default_rng(1).normal(0.005, 0.03, (47, 5)), cp.Variable(5, nonneg=True)
+    depth, chain = _deepest(returns @ y)
+    least = cp.Minimize(CONVEX_FORMS[name](returns @ y, depth))
+    due = 1 / convex_optimum(least, [returns.mean(0) @ y == 1, *chain * ("drawdown" in name)])
+    ratio = fp.Ratio(lambda w: returns.mean(0) @ w, lambda w: getattr(fp.risk, name)(returns @ w))
+    solution = fp.solve(fp.Problem(ratio, domain=fp.Simplex(1), maximize=True), np.ones(5))
+    assert solution.status == fp.Status.OPTIMAL and solution.proved
+    close(solution.value, due, 1e-6)
