@@ -1,12 +1,12 @@
 """Constrained quasiconvex and fractional optimisation in JAX.
 
-The public interface is the names below, and the modules `paper`, `risk`, `datasets` and `plot`.
+The public interface is the names below, and the modules `paper`, `risk`, `datasets`, `extend` and `plot`.
 """
 
 import importlib
 from typing import Any
 
-from . import datasets, paper, risk
+from . import datasets, extend, paper, risk
 from .batch import solve_batch, sweep
 from .explanation import explain
 from .interfaces.cvxpy import from_cvxpy, solve_cvxpy
@@ -74,6 +74,7 @@ __all__ = [
     "datasets",
     "diminishing",
     "explain",
+    "extend",
     "firm_up",
     "from_cvxpy",
     "load_state",

@@ -13,13 +13,19 @@ from .functions import Function
 
 
 class Rule(Checked):
+    """A number for each step."""
+
     def __call__(self, k: Any) -> Array:
         """The value at step k ≥ 1."""
         return self._at(k, jnp.zeros(()) if is_traced((self, k)) else np.zeros(()))
 
+    def step_at(self, k: Array) -> Array:
+        """What a subclass defines: the value at each entry of k, a floating-point array."""
+        raise NotImplementedError(f"{type(self).__name__} must define step_at(self, k).")
+
     def _at(self, k: Array, x: Array) -> Array:
         """The value at step k, in the library and dtype of `x`."""
-        raise NotImplementedError
+        return like(self.step_at(like(k, x)), x)
 
     def _along(self, ks: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The values at many steps."""

@@ -13,8 +13,18 @@ from .pieces import Opaque, Piece
 class Set(Checked):
     """A closed convex set, given as a mapping `T` whose fixed points are the set.
 
-    Methods with an underscore take the flat vector, and are called on the result of `_bind`.
+    A subclass defines `apply`, and may define `pieces`. Those, and methods with an underscore, take the
+    flat vector, and are called on the result of `_bind`.
     """
+
+    def __init_subclass__(cls) -> None:
+        """Each hook has a public and a private name, and a subclass may define either."""
+        super().__init_subclass__()
+        own = dict(vars(cls))
+        for public, private in (("apply", "_apply"), ("pieces", "_pieces")):
+            for given, other in ((public, private), (private, public)):
+                if callable(own.get(given)) and other not in own:
+                    setattr(cls, other, own[given])
 
     @standard_promotion
     def __call__(self, x: PyTree) -> PyTree:
@@ -32,15 +42,18 @@ class Set(Checked):
         """Check shapes, and return the set with flat parameters in the library and dtype of `x`."""
         return self
 
-    def _apply(self, x: Array) -> Array:
-        raise NotImplementedError
+    def apply(self, x: Array) -> Array:
+        """T(x), for a flat x."""
+        raise NotImplementedError(f"{type(self).__name__} must define apply(self, x).")
+
+    def pieces(self, x: Array) -> tuple[Piece, ...]:
+        """The set as an intersection. `x` gives only the size and dtype."""
+        return (Opaque(self._apply),)
+
+    _apply, _pieces = apply, pieces
 
     def _violation(self, x: Array) -> Array:
         return norm(x - self._apply(x))
-
-    def _pieces(self, x: Array) -> tuple[Piece, ...]:
-        """The set as an intersection. `x` gives only the size and dtype."""
-        return (Opaque(self._apply),)
 
     def _leap(self, x: Array) -> tuple[Array, float]:
         """A long step e towards the set, and a κ with e·(y − x − κe) ≥ 0 for every y in the set."""
