@@ -1,4 +1,4 @@
-"""The paper's bounded experiment, and 700 maximum-Sharpe portfolios on real returns."""
+"""The paper's bounded experiment, the same with its limits hidden, and 700 maximum-Sharpe portfolios on real returns."""
 
 import time
 from collections.abc import Callable
@@ -25,14 +25,32 @@ def timed(run: Callable[[], fp.Solution]) -> tuple[fp.Solution, str]:
 def bounded_experiment() -> None:
     (problem, starts), rules = fp.paper.bounded(), fp.paper.step_rules()
     grid, took = timed(lambda: fp.sweep(problem, starts, list(rules.values()), max_steps=STEPS))
-    print(f"Cobb-Douglas efficiency, n = m = 100: Algorithm 1, 48 runs of {STEPS:,} steps in {took}\n")
+    best, best_took = timed(lambda: fp.solve(problem, starts[0]))
+    print("Maximising Cobb-Douglas efficiency: 100 factors of production, 100 funding limits\n")
+    print(f"default method  {best.value:.7f}, {fp.Status(int(best.status)).name} in {best_took}")
+    print(f"Algorithm 1     48 runs of {STEPS:,} steps, with the paper's six step rules, in {took}\n")
     print(f"{'step rule':16}" + "".join(f"{name:>11}" for name in rules))
     for index, row in enumerate(np.asarray(grid.value)):
-        print(f"{f'start {index}':16}" + "".join(f"{value:11.7f}" for value in row))
+        cells = (f"{value:11.7f}" if value > 0 else f"{'zero':>11}" for value in row)
+        print(f"{f'start {index}':16}" + "".join(cells))
     for name, field in (("mean residual", grid.residual), ("mean violation", grid.violation)):
         print(f"{name:16}" + "".join(f"{value:11.1e}" for value in np.mean(field, axis=0)))
-    best, took = timed(lambda: fp.solve(problem, starts[0]))
-    print(f"{'true optimum':16}{best.value:11.7f}  {fp.Status(int(best.status)).name} by default in {took}\n")
+    print(
+        "\nzero: the run ends with some factor at 0, and efficiency is a product of all of them. The starts"
+        "\nare far outside the limits, and the pull towards them drives small factors to 0 faster than short"
+        "\nsteps can raise them. Algorithm 1 turns on its step rule; fp.tune learns one.\n"
+    )
+
+
+def hidden_limits() -> None:
+    problem, starts = fp.paper.bounded()
+    (limits,) = problem.constraints
+    mapping = fp.FixedPoints(lambda x: limits(x))  # the mean of 200 projections, as a plain function
+    hidden = fp.Problem(problem.objective, [mapping], problem.domain, maximize=True)
+    found, took = timed(lambda: fp.solve(hidden, starts[0]))
+    print("The same problem, with the limits known only as a mapping that leaves feasible points still\n")
+    print(f"default method  {found.value:.7f}, {fp.Status(int(found.status)).name} in {took}")
+    print(f"{'':16}{found.steps} steps; the hidden limits hold within {problem.violation(found.x):.0e}\n")
 
 
 def portfolio(window: tuple[jax.Array, jax.Array]) -> fp.Problem:
@@ -67,4 +85,5 @@ def rolling_portfolios() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     bounded_experiment()
+    hidden_limits()
     rolling_portfolios()

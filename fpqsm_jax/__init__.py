@@ -36,6 +36,7 @@ from .solution import Solution, Status
 from .solve import solve
 from .steps import constant, diminishing
 from .storage import load_state, save_state
+from .tune import tune
 
 __version__ = "0.1.0"
 
@@ -86,6 +87,7 @@ __all__ = [
     "solve_batch",
     "solve_cvxpy",
     "sweep",
+    "tune",
 ]
 
 
