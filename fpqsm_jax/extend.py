@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from . import methods, objectives
-from ._core.arrays import Array, PyTree, like, namespace
+from ._core.arrays import Array, PyTree, like, namespace, norm
 from .methods import base, fpqsm
 from .objectives.base import Traits
 from .objectives.probes import finite
@@ -127,7 +127,7 @@ class _Run(NamedTuple):
 class Method(methods.Method):
     """A method that decides when it has ended. `memory` is its own pytree, of fixed shapes and dtypes.
 
-    `OPTIMAL` stands only if x is found to be feasible, and the gap is at most tol·|value|.
+    `OPTIMAL` stands only if x is within tol·‖x‖ of every set, and the gap is at most tol·|value|.
     """
 
     inner = _Run
@@ -167,5 +167,8 @@ class Method(methods.Method):
     def _report(self, work: Oracles, state: base.State, tol: Array) -> base.Report:
         _, status, gap = state.inner
         status = jnp.where(status == base.RUNNING, int(Status.MAX_STEPS), status)
+        # The judge checks a set by its pieces, and a mapping has none that it can use.
+        inside = work.violation(state.point) <= tol * norm(state.point)
+        status = jnp.where((status == Status.OPTIMAL) & ~inside, int(Status.STALLED), status)
         # Only the method could say what is zero to its precision, so no gap is excused as rounding.
         return base.Report(status, jnp.int32(Cause.NONE), gap, negligible=jnp.zeros_like(gap))

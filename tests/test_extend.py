@@ -170,7 +170,11 @@ def test_a_new_method_ends_and_resumes(tmp_path):
     close(solution.x, [np.pi], 1e-8)
 
 
-@pytest.mark.parametrize(("sets", "trust"), [([fp.Box(0, 1)], 1.0), ([], 0.0)], ids=["outside", "wide gap"])
+@pytest.mark.parametrize(
+    ("sets", "trust"),
+    [([fp.Box(0, 1)], 1.0), ([fp.FixedPoints(lambda x: x / 2)], 1.0), ([], 0.0)],
+    ids=["outside", "not fixed", "wide gap"],
+)
 def test_a_false_claim_of_a_new_method_is_withdrawn(sets, trust):
     solution = fp.solve(fp.Problem(VALLEY, sets), np.zeros(1), method=Bisection(8.0, 1.0, trust))
     assert solution.status == fp.Status.STALLED
