@@ -23,5 +23,5 @@ def test_code_blocks(page, tmp_path, monkeypatch):
 
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [*fp.__all__, *fp.paper.__all__, *fp.plot.__all__, *fp.datasets.__all__]
+    names = [*fp.__all__, *fp.paper.__all__, *fp.plot.__all__, *fp.datasets.__all__, *fp.extend.__all__]
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
