@@ -1,4 +1,4 @@
-"""The paper's bounded experiment, the same with its limits hidden, and 700 maximum-Sharpe portfolios on real returns."""
+"""The paper's bounded experiment, the same with its limits hidden, and 700 portfolios on real returns."""
 
 import time
 from collections.abc import Callable
