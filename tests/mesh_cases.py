@@ -15,7 +15,7 @@ SETUPS = np.array([1.0, 4, 9, 16])
 MESH, ALONG = jax.make_mesh((2,), ("i",)), jax.P("i")
 SHARDED = jax.device_put(SETUPS, jax.NamedSharding(MESH, ALONG))
 METHODS = pytest.mark.parametrize(
-    "method", [None, fp.FPQSM(fp.diminishing(2.0, 0.75))], ids=["default", "FPQSM"]
+    "method", [fp.Newton(), fp.FPQSM(fp.diminishing(2.0, 0.75))], ids=["Newton", "FPQSM"]
 )
 
 
@@ -28,6 +28,11 @@ def unit_cost(setup):
 
 def value(setup, method=None):
     return fp.solve(unit_cost(setup), [1.0], method=method).value
+
+
+def batch_of(build, setups, **options):
+    """With no second method, which would take most of the time to compile."""
+    return fp.solve_batch(build, setups, [1.0], method=fp.Newton(), **options)
 
 
 def on_each_device(function):
@@ -61,7 +66,7 @@ def test_gradients_through_shard_map(method):
 
 
 def test_a_batch_inside_shard_map_without_jit():
-    batch = lambda setups: fp.solve_batch(unit_cost, setups, [1.0]).value
+    batch = lambda setups: batch_of(unit_cost, setups).value
     close(on_each_device(batch)(SHARDED), 2 * SETUPS**0.5, 1e-7)
 
 
@@ -80,17 +85,17 @@ def test_sharded_data_outside_jit(mesh):
     spread = fp.Ratio(lambda x: jnp.sum((x[0] - SHARDED) ** 2), lambda x: 1.0)
     with jax.set_mesh(mesh):
         close(fp.solve(fp.Problem(spread), [1.0]).x, 7.5, 1e-4)
-        close(fp.solve_batch(unit_cost, SHARDED, [1.0]).value, 2 * SETUPS**0.5, 1e-7)
-        close(fp.solve_batch(unit_cost, SETUPS, [1.0]).value, 2 * SETUPS**0.5, 1e-7)
+        close(batch_of(unit_cost, SHARDED).value, 2 * SETUPS**0.5, 1e-7)
+        close(batch_of(unit_cost, SETUPS).value, 2 * SETUPS**0.5, 1e-7)
 
 
 def test_work_goes_to_the_device_that_holds_the_data():
     second = jax.devices()[1]
     one = jax.device_put(1.0, second)
-    by_closure = fp.solve_batch(lambda setup: unit_cost(one * setup), SETUPS, [1.0])
-    by_rows = fp.solve_batch(unit_cost, jax.device_put(SETUPS, second), [1.0])
+    by_closure = batch_of(lambda setup: unit_cost(one * setup), SETUPS)
+    by_rows = batch_of(unit_cost, jax.device_put(SETUPS, second))
     with jax.default_device(second):
-        by_default = fp.solve_batch(unit_cost, SETUPS, [1.0], batch_size=1)
+        by_default = batch_of(unit_cost, SETUPS, batch_size=1)
     for batch in by_closure, by_rows, by_default:
         assert batch.x.devices() == {second}
         close(batch.value, 2 * SETUPS**0.5, 1e-7)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.compiling import compiled
 from . import host
 from .bound import Traced
 
@@ -49,6 +50,6 @@ class Hosted(Traced):
         return away if isinstance(x, jax.Array) else np.asarray(away, x.dtype)
 
 
-@jax.jit
+@compiled()
 def _pull_back(function: Traced, x: Array, weights: Array) -> Array:
     return function.vjp(x)[1](weights)
