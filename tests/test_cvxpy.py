@@ -140,6 +140,13 @@ def test_atoms_with_new_variables_beside_a_kink(name):
         close([fp.solve_cvxpy(cp.Problem(objective, constraints)), objective.value], [due, due], 1e-6)
 
 
+def test_a_long_recurrence():
+    state = y
+    for _ in range(100):
+        state = 0.99 * state + 1
+    close(fp.solve_cvxpy(cp.Problem(lowest(cp.abs(state) + 1))), 101 - 100 * 0.99**100, 1e-7)
+
+
 def test_cobb_douglas():
     efficiency = cp.geo_mean(v, [2, 1, 4]) / (v @ [1, 2, 3] + 1)
     fp.solve_cvxpy(cp.Problem(highest(efficiency), [v @ [1, 2, 3] <= 7]))

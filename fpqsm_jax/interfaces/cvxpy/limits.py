@@ -46,6 +46,8 @@ def check_covered(problem: cp.Problem, scope: Scope) -> None:
         if kind(constraint) not in _CONSTRAINTS:
             raise NotImplementedError(f"The constraint {kind(constraint)} is not covered. {advice}")
     for node in nodes(_roots(problem)):
+        # CVXPY finds these by recursion and keeps them, so asking from the leaves up saves the stack.
+        node.is_nonneg(), node.is_nonpos(), node.is_convex(), node.is_concave()
         if node.is_complex():
             raise NotImplementedError(
                 f"The complex expression {node!s:.80} is not covered. Model its real and imaginary parts."
