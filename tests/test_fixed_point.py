@@ -53,6 +53,17 @@ def test_three_hundred_variables(how):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("how", mappings.HIDINGS)
+def test_the_bounded_case_under_vmap(how):
+    drawn = [fp.paper.bounded(seed) for seed in range(3)]
+    problems, starts = jax.tree.map(lambda *leaves: np.stack(leaves), *drawn)
+    batch = jax.vmap(lambda p, x0: fp.solve(mappings.hidden(p, how), x0, tol=1e-6))(problems, starts[:, 0])
+    assert np.all(batch.status == Status.OPTIMAL)
+    for (problem, _), x in zip(drawn, batch.x):
+        assert max(mappings.errors(problem, x, best_efficiency(problem))) < 2e-6
+
+
+@pytest.mark.slow
 def test_products_replace_the_jacobian_in_a_large_problem():
     problem, start = mappings.sparse_bounded(0, linear.DENSE_UP_TO + 1)
     solution = fp.solve(mappings.hidden(problem), start, tol=1e-4)
