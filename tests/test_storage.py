@@ -68,7 +68,7 @@ def test_version_1_opens(name):
     if name == "fpqsm":
         run = lambda start, steps: fp.solve(PROBLEM, start, method=FPQSM, max_steps=steps, compiled=False)
         np.testing.assert_allclose(run(state, 8).x, run(X0, 10).x, rtol=0, atol=1e-12)
-    elif name != "newton":
+    else:
         value = fp.solve(PROBLEM, state, method=METHODS[name]).value
         assert value == pytest.approx(OPTIMUM, rel=1e-4 if name == "restarted" else 1e-7)
 
