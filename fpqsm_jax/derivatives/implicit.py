@@ -49,7 +49,7 @@ _searched.defjvp(_still, symbolic_zeros=True)
 def differentiable_search(job: Job, second: Method | None, options: Options) -> Solution:
     solution, solved = _searched(job, second, options)
     x, value = job.layout.ravel(solution.x), solution.value
-    if isinstance(job.method, Newton):
+    if isinstance(solution.state.inner, Newton.inner):
         solved &= solution.status == 0
         x, value = _attached(job.problem, job.layout, _found(solution), solved, x, value)
     elif isinstance(solution.state.inner, FixedPointNewton.inner):

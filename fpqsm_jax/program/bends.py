@@ -47,9 +47,9 @@ class Smooth(NamedTuple):
     def point(self, at: Where) -> Array:
         if at.slack is None:
             return at.operands[self.argument] / at.z[self.t]
-        return (at.operands[self.argument] if self.domain is None else at.slack[self.domain]) / at.slack[
-            self.t_row
-        ]
+        w = at.operands[self.argument] if self.domain is None else at.slack[self.domain]
+        w = w if self.domain is None else library(w).where(w > 0, w, at.slack[self.t_row])  # a row not in use
+        return w / at.slack[self.t_row]
 
     def factors(self, w: Array) -> list[Array]:
         value, slope, _ = self.jet(w)

@@ -116,9 +116,12 @@ class Program:
     def features(self, z: Array) -> list[Any]:
         return [b.matrix if isinstance(b, Features) else b.box.tangent(z) for b in self.parts.features]
 
+    def data(self, points: list[Any]) -> Array:
+        """The entries of the pattern, with each bend taken at its point."""
+        return self.xp.asarray(self.parts.data([bend.factors(at) for bend, at in zip(self.parts.bends, points)]))
+
     def matrix(self, points: list[Any], features: list[Any]) -> Matrix:
-        factors = [bend.factors(point) for bend, point in zip(self.parts.bends, points)]
-        return Matrix(self.parts.pattern, self.xp.asarray(self.parts.data(factors)), features, self.width)
+        return Matrix(self.parts.pattern, self.data(points), features, self.width)
 
     def where(self, z: Array, slack: Array | None, features: list[Any]) -> Where:
         if self._operands is None:

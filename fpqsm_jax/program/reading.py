@@ -91,7 +91,7 @@ class Reading:
         pieces = [[_like(piece, x) for piece in member._pieces(x)] for member in problem._sets]
         self._gather_bounds(x, [piece for owned in pieces for piece in owned])
         self.choices = [Choices(record) for record in records or [None] * (2 + len(pieces))]
-        self.reader = reader = Reader(x, self.extent, self.choices[0])
+        self.reader = reader = Reader(x, self.extent, self.choices[0], self._traced_as)
         self.bounds = self._two_sided(reader.x, self.lower, self.upper)
         self.sets = []
         for owned, reader.choices in zip(pieces, self.choices[2:]):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import matrix as matrices
 from .._core import memory
-from .._core.arrays import Array, dot, epsilon
+from .._core.arrays import Array, dot
 from .._core.patterns import Pattern, add_up, library, take
 from .choices import Choices, UnreadableError
 from .expression import Expression
@@ -60,8 +60,8 @@ class Lifted(Block):
 class Reader:
     """Source j < size is xⱼ, and the next is the number 1."""
 
-    def __init__(self, x: Array, extent: Range, choices: Choices) -> None:
-        self.size, self.dtype, self.eps, self.choices = x.shape[0], x.dtype, epsilon(x), choices
+    def __init__(self, x: Array, extent: Range, choices: Choices, traced_as: Any = None) -> None:
+        self.size, self.dtype, self.eps, self.choices = x.shape[0], x.dtype, float(np.finfo(traced_as or x.dtype).eps), choices
         self.blocks: list[Block] = []
         self.operation: Any = None  # the one being read
         self._ranges: list[Range] = []

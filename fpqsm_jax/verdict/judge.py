@@ -65,8 +65,13 @@ def judged(problem: Problem, x: Array, report: Report, tol: Array, sets_convex: 
     goes_on = inside
     if report.far is not None:
         goes_on = goes_on & ~(sign * problem._value(report.far) >= value)
+    bottoms, blames = problem.objective._parts(x)[1], report.status == Status.NOT_QUASICONVEX
+    is_positive = xp.all(bottoms > xp.sqrt(tol) * xp.abs(problem.objective._parts(xp.abs(x) + floor)[1]))
     status, cause = first_verdict(
         report,
+        (blames & (report.cause == Cause.DENOMINATOR) & is_positive & xp.isnan(value), Status.NUMERICAL_ERROR, Cause.UNDEFINED),
+        (blames & (report.cause == Cause.DENOMINATOR) & is_positive, Status.STALLED, Cause.NONE),
+        (blames & ~inside, Status.STALLED, Cause.NONE),
         (
             optimal & xp.isnan(value),
             Status.STALLED,

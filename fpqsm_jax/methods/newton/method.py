@@ -32,6 +32,7 @@ _CENTRED_BY = float(
 )  # of the residuals' part of the gap; a smooth program's complementarity stays above it
 # Added to a Hessian that is not positive definite, then raised or lowered, as in Wächter and Biegler (2006).
 _FIRST_CONVEXITY, _RAISED, _LOWERED, _MOST_CONVEXITY = 1e-4, 30.0, 1 / 3, 1e20
+_NEAR_SHARE = 1e-4  # times tol: the feasible point's share in one that nears an infimum at infinity
 _FAR_SHARE = 1e-3  # of the feasible point, in the far one that shows a problem to be unbounded
 
 
@@ -65,8 +66,7 @@ class Newton(Method):
             usable = xp.asarray(warm.status == Status.OPTIMAL) & xp.all(
                 (earlier.scales.rows > 0) == (setup.scales.rows > 0)
             )
-            near = start.inside(program, x, start.x_sizes(program, earlier.scales), start.WARM_MARGIN**2)
-            setup = select(usable, Setup(earlier.scales, near), setup)
+            setup = select(usable, earlier, setup)
             iterate, margin = (
                 start.warm(program, setup, answer, usable),
                 xp.where(usable, start.WARM_MARGIN, 1) * margin,
@@ -116,11 +116,11 @@ class Newton(Method):
         measures = when(is_near | (now.question != Question.OPTIMUM), exact, measures)
         asked, value = now.question == Question.OPTIMUM, frame.local.value
         undefined = ~xp.isfinite(measures.gap) & asked
-        reached = Answer(*(part / iterate.tau for part in iterate[:3]), value, *measures[:3])
+        reached = Answer(*(part / iterate.tau for part in (measures.z, *iterate[1:3])), value, *measures[1:4])
         now = now._replace(answer=select(asked & (measures.error <= now.answer.error), reached, now.answer))
 
         products = (iterate.slack * iterate.dual).sum() / iterate.tau**2
-        least_gap = _CENTRED_BY * xp.maximum(measures.gap - products, measures.allowed)
+        least_gap = xp.where(frame.embedded, float(os.environ.get('CE', 0.01)), _CENTRED_BY) * xp.maximum(measures.gap - products, measures.allowed) * iterate.tau**2
         goes_on = xp.where(now.question == Question.FEASIBILITY, ~measures.feasible, ~(measures.error <= 1))
         goes_on = goes_on & ~(measures.infeasible | measures.unbounded | undefined)
         move = lambda: step(
@@ -133,7 +133,7 @@ class Newton(Method):
 
         failed = ~xp.isfinite(moved.length + moved.iterate.z.sum())
         eps = epsilon(value)
-        first, most = (_FIRST_CONVEXITY, _MOST_CONVEXITY) if program.boxes else (eps * _RAISED**2, eps**0.25)
+        first, most = (_FIRST_CONVEXITY, _MOST_CONVEXITY) if program.boxes else (eps**0.625, eps**0.25)
         convexity = xp.where(failed, xp.maximum(_RAISED * now.convexity, first), _LOWERED * now.convexity)
         mu_floor = xp.where(asked & (measures.allowed > 0), _OVERSHOT * measures.allowed, 0) * (
             iterate.kappa < iterate.tau * frame.cost
@@ -175,7 +175,7 @@ class Newton(Method):
         has_answer &= (now.cause != Cause.NUMERATOR) & (now.status != Status.INFEASIBLE)
         x = xp.where(
             has_answer,
-            program.x(now.answer.z),
+            program.x(_beyond(program, now, xp.where(now.answer.z[program.size] == 0, _NEAR_SHARE * tol, 0))),
             xp.where(now.question == Question.OPTIMUM, program.x(iterate.z), witness),
         )
         return xp.where(xp.all(xp.isfinite(x)), x, state.point), now
@@ -188,8 +188,6 @@ class Newton(Method):
         certificate = recovery.pruned(now.iterate.dual, found.rows, tol)
         dual = xp.where(infeasible, certificate, answer.dual * answer.z[t] * rate)
         multipliers, conflict = recovery.multipliers(program, dual, state.point)
-        ordinary = found.columns[t] * join([now.witness, xp.ones_like(tol)[None]])
-        far = answer.z[: t + 1] / xp.max(xp.abs(answer.z) / found.columns) + _FAR_SHARE * ordinary
         return Report(
             status=xp.where(now.status == RUNNING, int(Status.MAX_STEPS), now.status),
             cause=now.cause,
@@ -199,8 +197,15 @@ class Newton(Method):
             bound=bound,
             negligible=recovery.negligible(program, answer.negligible),
             floor=SMALLEST_SHARE * start.x_sizes(program, found),
-            far=program.x(far),
+            far=program.x(_beyond(program, now, _FAR_SHARE)),
         )
+
+
+def _beyond(program: Program, now: Progress, share: Array | float) -> Array:
+    """The answer's (y, t), with this share of the feasible point's."""
+    xp, columns, z = program.xp, now.setup.scales.columns, now.answer.z
+    size = share * xp.max(xp.abs(z) / columns) * columns[program.size]
+    return z[: program.size + 1] + size * join([now.witness, xp.ones_like(now.witness[:1])])
 
 
 def _frame(work: Work, now: Progress) -> Frame:

@@ -32,7 +32,8 @@ def set_up(program: Program, x: Array) -> Setup:
         return Setup(found, inside(program, sizes, sizes, 0.5 if program.is_logarithmic else _PUSH))
     largest = xp.max(xp.abs(x))
     found = scales(program, inside(program, x, xp.where(largest > 0, largest, 1)))
-    return Setup(found, inside(program, x, x_sizes(program, found)))
+    origin = inside(program, x, x_sizes(program, found))
+    return Setup(scales(program, origin), origin)  # the functions' slopes there may be of quite another size
 
 
 def _row_sizes(program: Program, found: Scales) -> Array:
@@ -71,19 +72,17 @@ def cold(program: Program, setup: Setup, question: Array) -> Iterate:
 
 
 def warm(program: Program, setup: Setup, earlier: Answer, usable: Array) -> Iterate:
-    start = cold(program, setup, np.int32(Question.OPTIMUM))
-    blend = lambda new, old: WARM_MARGIN * new + (1 - WARM_MARGIN) * old
-    z = start.z if program.needs_inside else blend(start.z, earlier.z)
-    slack, dual = blend(start.slack, earlier.slack), blend(start.dual, earlier.dual)
-    live, equality = (
-        in_cone(program, start.slack[: program.cones.linear] > 0),
-        padded(program.kinds(np.int32(0))[1], len(dual)),
-    )
-    slack, dual = (
-        program.xp.where(live, slack, 0),
-        program.xp.where(live, program.xp.where(start.dual > 0, abs(dual), dual), dual * equality),
-    )
-    return select(usable, Iterate(z, slack, dual, start.tau, WARM_MARGIN * start.kappa), start)
+    xp, question = program.xp, np.int32(Question.OPTIMUM)
+    start, (inequality, equality) = cold(program, setup, question), kinds(program, setup.scales, question)
+    z, slack, dual = (WARM_MARGIN * new + (1 - WARM_MARGIN) * old for new, old in zip(start[:3], earlier))
+    if program.needs_inside:  # the bounds may have moved
+        t = z[program.size]
+        x = inside(program, z[: program.size] / t, x_sizes(program, setup.scales), WARM_MARGIN**2)
+        z = join([x * t, z[program.size :]])
+    live, linear = in_cone(program, inequality), program.cones.linear
+    own = xp.where(inequality, xp.abs(dual[:linear]), xp.where(equality, dual[:linear], 0))
+    blended = Iterate(z, xp.where(live, slack, 0), join([own, dual[linear:]]), start.tau, WARM_MARGIN * start.kappa)
+    return select(usable, blended, start)
 
 
 def fitted(
@@ -98,15 +97,14 @@ def fitted(
     is_bound = np.zeros(linear, bool)
     for rows in (program.parts.t_row, *(program.parts.rows(place) for _, place in program.bounds)):
         is_bound[rows] = True
-    slack = xp.where(
-        is_bound & (values > 0),
-        values,
-        xp.maximum(xp.abs(values), xp.where(values > 0, _PUSH, 1) * margin * sizes),
-    )
+    is_cold = margin == 1
+    others = xp.where(is_cold, xp.maximum(xp.abs(values), xp.where(values > 0, _PUSH, 1) * sizes), np.nan)
+    slack = xp.where(is_bound & (values > 0), values, others)
     slack = xp.where(inequality & xp.isfinite(slack), slack, now.slack[:linear])
     # Shared among the rows, the complementarity is of the size of the objective's terms.
     terms = xp.abs(local.gradient * now.z).sum()
-    mu = margin * xp.maximum(setup.scales.cost, xp.where(xp.isfinite(terms), terms, 0)) / inequality.sum()
+    mu = xp.maximum(setup.scales.cost, xp.where(xp.isfinite(terms), terms, 0)) / inequality.sum()
     dual = xp.where(inequality, mu / xp.where(inequality, slack, 1), now.dual[:linear])
-    conic = now.dual[linear:] * xp.where(margin < 1, 1, mu / setup.scales.cost)
-    return now._replace(slack=join([slack, now.slack[linear:]]), dual=join([dual, conic]), kappa=mu)
+    centred = join([dual, now.dual[linear:] * mu / setup.scales.cost]), mu
+    dual, kappa = select(is_cold, centred, (now.dual, now.kappa))
+    return now._replace(slack=join([slack, now.slack[linear:]]), dual=dual, kappa=kappa)

@@ -3,10 +3,9 @@
 import os
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from ..._core.arrays import Array, epsilon
+from ..._core.arrays import Array, epsilon, select
 from ..._core.control import repeat_while
 from ..._core.patterns import join, library
 from ...linear.base import BackEnd, Damping
@@ -22,6 +21,7 @@ _RIDGE = float(os.environ.get("RIDGE", 0.75))
 _ROUNDING = 8  # times eps, of the diagonal, added before a factorisation
 _MOST_REFINEMENTS = int(os.environ.get("NREF", 8))
 _REFINED = float(os.environ.get("REFD", 1e-3))  # of the residuals that the step is to remove
+_NOISE_FROM = 100.0
 _ARMIJO = 0.9  # of the curvature along a step, by which the Lagrangian may exceed its tangent
 _SHORTEST = 2.0**-40
 
@@ -77,13 +77,12 @@ class _System:
         is_soft = program.parts.soft & (local.stiffness > 0)
         self.used = frame.inequality | frame.equality | is_soft
         self.compliance = xp.where(is_soft, 1 / xp.where(is_soft, local.stiffness, 1), slack / dual)
-        give = eps**_REGULARISATION * found.rows[:linear] ** 2 / frame.cost
+        # Without black boxes the program is convex, so a failed step is due to rounding.
+        rounding, natural = 0 if program.boxes else convexity, frame.cost / found.columns**2
+        give = (eps**_REGULARISATION + rounding) * found.rows[:linear] ** 2 / frame.cost
         weights = scaling.weights(xp.where(self.used, 1 / xp.where(self.used, self.compliance + give, 1), 0))
-        natural = frame.cost / found.columns**2
-        self.added = convexity * natural if program.boxes else 0 * natural
-        # Without black boxes the program is convex, so a failed factorisation is due to rounding.
-        relative = _ROUNDING * eps + (0 if program.boxes else convexity)
-        damping = Damping(eps**_RIDGE * natural + self.added, relative, accuracy)
+        self.added = (convexity - rounding) * natural
+        damping = Damping((eps**_RIDGE + rounding) * natural + self.added, _ROUNDING * eps + rounding / 1000, accuracy)
         self.base = back_end.factorise(local.matrix, weights, local.hessian, damping)
         self.centre, self.bent = now.z / now.tau, local.hessian.times(now.z / now.tau)
         self.along_tau = (self.centre * self.bent).sum() + now.kappa / now.tau
@@ -127,24 +126,24 @@ class _System:
         rows = xp.abs(residuals.primal) / xp.where(found.rows > 0, found.rows, 1)
         return xp.maximum(rows.max(), xp.max(xp.abs(residuals.dual) * found.columns) / self.frame.cost)
 
-    def refined(self, rhs: Residuals, enough: Array) -> tuple[_Direction, Array]:
-        """The step and its `along_rows`, refined for as long as that halves the error."""
+    def refined(self, rhs: Residuals, enough: Array) -> tuple[_Direction, Array, Array]:
+        """The step, its `along_rows` and its error, refined for as long as that halves the error."""
         xp = self.xp
 
         def refine(carry: tuple) -> tuple:
-            step, rows, error, size, count, going = carry
+            step, rows, size, error, count, going = carry
             trial = _Direction(*(old + change for old, change in zip(step, self.solve(error))))
             new_error, new_rows = self._error(rhs, trial)
             new_size = self.size(new_error)
             is_better = going & ((new_size < size) | (count == 0))
-            kept = jax.tree.map(lambda a, b: xp.where(is_better, a, b), (trial, new_rows), (step, rows))
-            return *kept, new_error, new_size, count + 1, going & (new_size > enough) & (new_size < size / 2)
+            kept = select(is_better, (trial, new_rows, new_size), (step, rows, size))
+            return *kept, new_error, count + 1, going & (new_size > enough) & (new_size < size / 2)
 
         zero = _Direction(*(xp.zeros_like(part) for part in rhs))
-        start = zero, zero.dual, rhs, xp.asarray(np.inf, rhs.dual.dtype), xp.int32(0), xp.asarray(True)
+        start = zero, zero.dual, xp.asarray(np.inf, rhs.dual.dtype), rhs, xp.int32(0), xp.asarray(True)
         return repeat_while(
             lambda carry: carry[5] & (carry[4] <= _MOST_REFINEMENTS), refine, start, together=True
-        )[:2]
+        )[:3]
 
 
 def step(
@@ -195,7 +194,9 @@ def step(
         predictor, system.along_rows(predictor) if program.cones.degree else predictor.dual, *affine
     )
     reach = 1 / xp.maximum(rate(predicted), 1)
-    sigma = xp.clip(xp.where(embedded, 0, least_gap / products), (1 - reach) ** 3, 1)
+    sigma = centring = (1 - reach) ** 3
+    if program.is_smooth:  # or the iterates would reach the boundary while the tangents are still far off
+        sigma = xp.clip(least_gap / products, centring, 1)
 
     # After a short predictor its second-order term is far too large.
     weight = xp.where(reach > _TRUSTED_REACH, 1, reach)
@@ -203,9 +204,10 @@ def step(
     own = xp.where(frame.inequality, (sigma * mu - (seconds[0] * seconds[1])[:linear]) / dual - slack, 0)
     aim = gather([own, *scaling.centring(sigma * mu, *seconds)])
     aim_kappa = sigma * mu - now.tau * now.kappa - weight * predicted.tau * predicted.kappa
-    combined = (aim, aim_kappa, xp.where(embedded, 1 - sigma, 1))
-    enough = _REFINED * system.size(r)
-    change = completed(*system.refined(rhs(*combined), enough), *combined)
+    combined = (aim, aim_kappa, xp.where(embedded, 1 - centring, 1))
+    residual = system.size(r)
+    *direction, error = system.refined(rhs(*combined), _REFINED * residual)
+    change = completed(*direction, *combined)
     length = xp.minimum(_TO_BOUNDARY / xp.maximum(rate(change), _TO_BOUNDARY), 1)
     moved = lambda length: Iterate(*(old + length * new for old, new in zip(now, change)))
     if program.is_smooth:
@@ -214,7 +216,9 @@ def step(
         print(
             f"q{int(question)} mu {mu:.1e} tau {now.tau:.1e} kap {now.kappa / frame.cost:.1e} res {system.size(r._replace(dual=0 * r.dual)):.1e} {system.size(r._replace(primal=0 * r.primal)):.1e} val {frame.local.value:.10g} sig {sigma:.1e} len {length:.2e} zmax {abs(now.z / found.columns).max():.1e} t {now.z[program.size] / found.columns[program.size]:.1e} lmax {abs(now.dual * found.rows).max() / frame.cost:.1e} cvx {convexity:.0e}"
         )
-    return Moved(moved(length), length)
+    # A step that would raise the residuals far above both their size and the complementarity is all rounding.
+    is_noise = error > _NOISE_FROM * xp.maximum(residual, xp.maximum(mu / frame.cost, epsilon(mu) ** 0.75))
+    return Moved(moved(length), xp.where(is_noise, np.nan, length))
 
 
 _TRUSTED_REACH = float(os.environ.get("REACH", 0.1))

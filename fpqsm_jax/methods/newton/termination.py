@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, divide, epsilon
+from ..._core.arrays import Array, divide, epsilon, select
+from ..._core.lanes import when
 from ..._core.patterns import join
 from ...program.matrix import Matrix, padded
 from ...program.program import Program, Question
@@ -17,6 +18,7 @@ SAFETY = 0.5  # of the tolerance, so that the judge's own rounding does not undo
 
 
 class Measures(NamedTuple):
+    z: Array  # the point that was measured
     gap: Array
     negligible: Array
     error: Array  # at most 1 at an optimum
@@ -35,7 +37,7 @@ def rough(program: Program, found: Scales, now: Iterate, frame: Frame, tol: Arra
     no = xp.asarray(False)
     # No z of ordinary size can satisfy the rows if their sum with these weights is so nearly constant.
     infeasible = xp.max(xp.abs(frame.pulled) * found.columns) < tol * (frame.rhs * now.dual).sum()
-    measures = Measures(gap, 0 * gap, gap + np.inf, allowed + 0 * gap, no, infeasible, no)
+    measures = Measures(now.z, gap, 0 * gap, gap + np.inf, allowed + 0 * gap, no, infeasible, no)
     is_close = products / now.tau**2 <= xp.sqrt(tol) * xp.maximum(xp.abs(value), frame.cost)
     return measures, is_close | _runs_away(program, found, now, frame, tol)
 
@@ -54,20 +56,34 @@ def _runs_away(program: Program, found: Scales, now: Iterate, frame: Frame, tol:
     )
 
 
-def _is_ray(
-    program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, tol: Array
-) -> Array:
-    """Whether the large entries of z alone satisfy each linear row, relative to that row's own terms."""
-    xp, linear = program.xp, program.cones.linear
-    sizes = xp.abs(now.z) / found.columns
-    least = horizon(now.z) ** 0.5 * now.tau if program.is_smooth else tol**0.75 * sizes.max()
-    ray = xp.where(sizes > least, now.z, 0)
+def _direction(program: Program, found: Scales, now: Iterate, tol: Array) -> Array:
+    """The large entries of z alone. The rest vanish with τ or t."""
+    sizes = program.xp.abs(now.z) / found.columns
+    return program.xp.where(sizes > tol**0.75 * sizes.max(), now.z, 0)
+
+
+def _is_ray(program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, tol: Array) -> Array:
+    """Whether the direction of z satisfies each straight row, relative to that row's own terms."""
+    xp, linear, ray = program.xp, program.cones.linear, _direction(program, found, now, tol)
     along, slack = frame.local.matrix.times(ray)[:linear], xp.sqrt(tol * squares.times(ray**2))[:linear]
     ends = (frame.inequality & (along < -slack)) | (frame.equality & (xp.abs(along) > slack))
     straight = np.ones(linear, bool)
     for bend in program.moving:
         straight[bend.rows] = False
     return ~xp.any(ends & straight & (~program.parts.optional | frame.equality | (not program.is_smooth)))
+
+
+def _violation(program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, is_test: Array, tol: Array) -> tuple[Array, Array]:
+    """The largest violation of a row over what is allowed for its terms, and those terms."""
+    xp, linear, t = program.xp, program.cones.linear, program.size
+    ordinary = found.columns * xp.abs(now.z[t]) / found.columns[t]
+    # Far enough out, any rows look satisfied relative to their terms.
+    sizes = xp.clip(xp.abs(now.z), SMALLEST_SHARE * ordinary, xp.where(is_test, ordinary / xp.sqrt(tol), np.inf))
+    terms = program.cones.shared(squares.times(sizes**2)) ** 0.5
+    values = frame.values - xp.where(is_test, 0, frame.rhs * now.tau)
+    short = xp.where(frame.equality, xp.abs(values[:linear]), xp.where(frame.inequality, -values[:linear], 0))
+    excess = join([short, xp.abs(values - now.slack)[linear:]])
+    return xp.max(xp.where(excess > 0, excess / terms, 0)) / (SAFETY * tol), terms
 
 
 def exact(
@@ -82,24 +98,27 @@ def exact(
 ) -> Measures:
     xp, linear, r, local, t = program.xp, program.cones.linear, frame.residuals, frame.local, program.size
     is_test = question == Question.FEASIBILITY
-    ordinary = found.columns * xp.abs(now.z[t]) / found.columns[t]
-    # Far enough out, any rows look satisfied relative to their terms.
-    sizes = xp.clip(
-        xp.abs(now.z), SMALLEST_SHARE * ordinary, xp.where(is_test, ordinary / xp.sqrt(tol), np.inf)
-    )
-    terms = program.cones.shared(squares.times(sizes**2)) ** 0.5
-    values = frame.values - xp.where(is_test, 0, frame.rhs * now.tau)
-    short = xp.where(frame.equality, xp.abs(values[:linear]), xp.where(frame.inequality, -values[:linear], 0))
-    excess = join([short, xp.abs(values - now.slack)[linear:]])
-    primal = xp.max(xp.where(excess > 0, excess / terms, 0)) / (SAFETY * tol)
-    primal = xp.where(now.z[t] > 0, primal, np.inf)
+    primal, terms = _violation(program, found, now, frame, squares, is_test, tol)
+    z, primal = now.z, xp.where(now.z[t] > 0, primal, np.inf)
+    if program.is_ratio and not program.needs_inside:
+        # An infimum that is only approached has t = 0, and is a direction from a feasible point.
+        ray = _direction(program, found, now, tol)
+
+        def along_ray() -> tuple[Array, Array]:
+            there = now._replace(z=ray), frame._replace(values=local.matrix.times(ray))
+            own, _ = _violation(program, found, *there, squares, is_test, tol)
+            return select(own <= 1, (ray, own), (z, primal))
+
+        z, primal = when((ray[t] == 0) & (primal > 1) & (question == Question.OPTIMUM), along_ray, (z, primal))
 
     cancelling = (xp.abs(now.dual) * terms).sum() / now.tau**2 + xp.abs(
         local.gradient * now.z
     ).sum() / now.tau
     if not local.hessian.is_zero and not program.boxes:
         cancelling = cancelling + xp.abs(local.hessian.times(now.z) * now.z).sum() / now.tau**2
-    zero = xp.where(program.is_logarithmic, 0, negligible(cancelling, frame.cost))
+    # The size at the start may be out of date, and the slope here says by how much.
+    size = xp.minimum(frame.cost, xp.abs(local.gradient * found.columns).sum() / epsilon(z))
+    zero = xp.where(program.is_logarithmic, 0, negligible(cancelling, size))
     allowed = xp.where(
         xp.abs(local.value) <= SAFETY * zero, xp.maximum(SAFETY * zero, so_far.allowed), so_far.allowed
     )
@@ -124,6 +143,7 @@ def exact(
     )
     infeasible = xp.where(is_test, is_farkas, so_far.infeasible)
     return Measures(
+        z,
         so_far.gap,
         zero,
         xp.where(error >= 0, error, np.inf),
