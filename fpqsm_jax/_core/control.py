@@ -22,7 +22,7 @@ def repeat_while(going: Callable[[T], Array], step: Callable[[T], T], start: T, 
 
 
 def repeat(count: int, step: Callable[[T], T], start: T) -> T:
-    if library(*jax.tree.leaves(start)) is jax.numpy:
+    if count > 1 and library(*jax.tree.leaves(start)) is jax.numpy:
         return jax.lax.fori_loop(0, count, lambda _, carry: step(carry), start)
     for _ in range(count):
         start = step(start)

@@ -38,7 +38,7 @@ class Assembly:
         self._groups, self._operands = list[_Group](), list[Expression]()
         self._shapes: dict[str, list[tuple[int, ...]]] = {kind: [] for kind in _KINDS}
         self._flags: dict[str, list[Array]] = {name: [] for name in ("live", "equal", "soft", "optional")}
-        self._used = {0, 1}
+        self._used, self._optional = {0, 1}, list[Place]()
         self.t_row = self.add(Limit(reader.one.reshape(1))).start
 
     def use(self, expression: Expression) -> Expression:
@@ -64,6 +64,11 @@ class Assembly:
 
     def add(self, limit: Any, optional: bool = False, soft: bool = False) -> Place:
         """`optional` rows are no part of the feasible set, as far as a proof of infeasibility goes."""
+        place = self._added_as(limit, optional, soft)
+        self._optional += [place] * optional
+        return place
+
+    def _added_as(self, limit: Any, optional: bool, soft: bool) -> Place:
         if isinstance(limit, Cone) and limit.kind != "nonnegative":
             self._put(place := self._place(limit.kind, limit.entries.shape), limit.entries)
             return place
@@ -91,6 +96,10 @@ class Assembly:
             self.add(Limit(curve.heights), optional),
             self.add(Limit(argument, False), optional, True),
         )
+        if (
+            not curve.positive
+        ):  # its argument has no units, which the sizes should know; its factor undoes this
+            self._put(soft, ones)
         for factor, (where, entries) in enumerate([(place, argument), (place, ones), (soft, ones)]):
             self._put(where, entries, factor)
         domain = rows_of(self.add(Limit(argument), optional)) if curve.positive else None
@@ -113,6 +122,7 @@ class Assembly:
 
     def close(self, first_of_objective: int) -> None:
         blocks = self.reader.blocks
+        self._objective_start = sum(block.size for block in blocks[:first_of_objective])
         for index in reversed(range(len(blocks))):  # a block's limits use only itself and earlier ones...
             if index in self._used and isinstance(blocks[index], Lifted):
                 self._add_limits(index, first_of_objective)
@@ -140,6 +150,10 @@ class Assembly:
         columns = self._numbers[np.concatenate([group.entries.sources for group in self._groups])]
         self.pattern = Pattern(rows, columns, (self.cones.size, self.sources))
         self.live, self.equal, self.soft, self.optional = (join(parts) for parts in self._flags.values())
+        self.of_sets = np.ones(self.cones.size, bool)
+        for place in self._optional:
+            self.of_sets[self.rows(place)] = False
+        self.lifted_by_sets = sum(block.start < self._objective_start for block in self.lifted)
         self.operands = self.operator(concatenate(self._operands)) if self._operands else None
 
     _added: frozenset[int] = frozenset()
@@ -161,10 +175,21 @@ class Assembly:
         """Of a scalar, for each source."""
         return add_up(expression.data, self._numbers[expression.sources], self.sources)
 
-    def data(self, factors: list[list[Array]]) -> Array:
-        """The pattern's entries, given each bend's factors."""
-        scaled = lambda entries, key: entries.data * take(factors[key[0]][key[1]], entries.rows)
-        return join([scaled(entries, key) if key else entries.data for _, entries, key in self._groups])
+    def data(self, factors: list[list[Array]] | None) -> Array:
+        """The pattern's entries, given each bend's factors; without them, with zeros for what they scale."""
+
+        def scaled(entries: Expression, bend: int, factor: int) -> Array:
+            if factors is None:
+                return np.zeros(len(entries.rows), self.reader.dtype)
+            return entries.data * take(factors[bend][factor], entries.rows)
+
+        return join([scaled(entries, *key) if key else entries.data for _, entries, key in self._groups])
+
+    @property
+    def is_bent(self) -> np.ndarray:
+        return np.concatenate(
+            [np.full(len(entries.rows), key is not None) for _, entries, key in self._groups]
+        )
 
 
 def rows_of(place: Place) -> slice:

@@ -53,7 +53,7 @@ class Smooth(NamedTuple):
 
     def factors(self, w: Array) -> list[Array]:
         value, slope, _ = self.jet(w)
-        return [-slope, slope * w - value, -w]
+        return [-slope, slope * w - value, -w - (self.domain is None)]
 
     def stiffness(self, w: Array, at: Where, dual: Array) -> Array:
         return dual[self.rows] * self.jet(w)[2] / (at.z[self.t] if at.slack is None else at.slack[self.t_row])

@@ -118,7 +118,9 @@ class Program:
 
     def data(self, points: list[Any]) -> Array:
         """The entries of the pattern, with each bend taken at its point."""
-        return self.xp.asarray(self.parts.data([bend.factors(at) for bend, at in zip(self.parts.bends, points)]))
+        return self.xp.asarray(
+            self.parts.data([bend.factors(at) for bend, at in zip(self.parts.bends, points)])
+        )
 
     def matrix(self, points: list[Any], features: list[Any]) -> Matrix:
         return Matrix(self.parts.pattern, self.data(points), features, self.width)

@@ -203,8 +203,18 @@ class Reading:
             slope = library(side).where(side > 0, 0.5 / (side + (side == 0)), 0)
             return Stated(piece, ((1, _at_most(reader, -mean, -side)),), lambda _: slope)
 
+        def ball() -> Stated:
+            """The root of a sum of squares has the units of x, and needs no rotated cone."""
+            bare = values.only(reader.terms_of(values, quadratics.Products))
+            if len(bare.rows) < len(values.rows) or not len(bare.rows):
+                raise UnreadableError("")
+            room = level - values.constant
+            reader.choices.forbid(room <= 0, "")
+            radius, lengths = root(room), quadratics.as_norm(reader, bare)
+            return Stated(piece, ((1, _at_most(reader, lengths, radius)),), lambda _: 0.5 / radius)
+
         attempt = reader.choices.attempt
-        return attempt(convex) or attempt(shares) or product()
+        return attempt(ball) or attempt(convex) or attempt(shares) or product()
 
     def read(self, function: Any) -> Expression:
         return read(self.reader, function, self.reader.x)

@@ -15,8 +15,8 @@ from .bends import Balance, Level, Where
 from .matrix import Matrix
 from .program import Program
 
-_SWEEPS = 5  # each spreads what is known of the sizes by one more row
-_ROOM = 100.0  # x may be taken to be this many times larger than its tightest limit suggests
+_SWEEPS = 4  # each spreads what is known of the sizes by one more row
+_ROOM = 30.0  # x may be taken to be this many times larger or smaller than its tightest limit suggests
 
 
 class Scales(NamedTuple):
@@ -32,12 +32,20 @@ class _Squares:
     def __init__(self, program: Program, x: Array) -> None:
         self.program, parts, xp = program, program.parts, program.xp
         self._features = program.features(join([x, np.ones(program.width - program.size, x.dtype)]))
-        self._features = [xp.nan_to_num(b, posinf=0, neginf=0) if program.boxes and hasattr(b, "ndim") else b for b in self._features]
-        plain = Matrix(parts.pattern, xp.ones(len(parts.pattern.rows), x.dtype), self._features, program.width)
+        self._features = [
+            xp.nan_to_num(b, posinf=0, neginf=0) if program.boxes and hasattr(b, "ndim") else b
+            for b in self._features
+        ]
+        plain = Matrix(
+            parts.pattern, xp.ones(len(parts.pattern.rows), x.dtype), self._features, program.width
+        )
         self.features = plain.entrywise(lambda v: v * v).features
         self.present = plain.entrywise(lambda v: (v != 0).astype(x.dtype)).features
         self._operands = parts.operands and parts.operands[0].product(parts.operands[1] ** 2)
-        self._fixed = None if parts.bends else self._matrix([])
+        straight = xp.asarray(parts.data(None))
+        self.straight = Matrix(parts.pattern, straight**2, self.features, program.width)  # with no bends
+        on_t = np.flatnonzero(parts.pattern.columns == program.size)
+        self.limits = add_up(take(straight, on_t), parts.pattern.rows[on_t], program.cones.size)
 
     def operands(self, squares: Array) -> Array:
         return self._operands(Matrix.sources_of(self.features, squares)) if self._operands else squares[:0]
@@ -46,14 +54,50 @@ class _Squares:
         sizes = Where(squares**0.5, None, self.operands(squares) ** 0.5)
         return [bend.typical(sizes) for bend in self.program.parts.bends]
 
-    def data(self, points: list[Any]) -> Array:
-        return self.program.data(points)
-
-    def _matrix(self, points: list[Any]) -> Matrix:
-        return Matrix(self.program.parts.pattern, self.data(points) ** 2, self.features, self.program.width)
-
     def at(self, squares: Array) -> Matrix:
-        return self._fixed or self._matrix(self.points(squares))
+        if not self.program.parts.bends:
+            return self.straight
+        data = self.program.data(self.points(squares))
+        return Matrix(self.straight.pattern, data**2, self.features, self.program.width)
+
+
+class _Sweeps:
+    """Steps that bring the squared size of each row's terms to their mean."""
+
+    def __init__(self, program: Program, squared: _Squares) -> None:
+        self.program, self.squared, parts, cones = program, squared, program.parts, program.cones
+        self.variables, self.is_linear = np.arange(program.width), np.arange(cones.size) < cones.linear
+        on_rows = lambda flags, conic: join([flags, np.full(cones.size - cones.linear, conic)])
+        data = (squared.straight.data != 0).astype(program.dtype) + parts.is_bent
+        entries = Matrix(parts.pattern, data, squared.present, program.width)
+        self.counts = entries.times(program.xp.ones(program.width, program.dtype))
+        # A row with one entry says nothing of that variable's size, unless its cone ties it to others.
+        self.speaks = on_rows(parts.live | parts.soft, True) & ((self.counts > 1) | ~self.is_linear)
+        self.uses = entries.pull(self.speaks.astype(program.dtype))
+        self.excludes_zero = self.is_linear & (on_rows(parts.equal, False) | (squared.limits < 0))
+        self.of_sets = parts.of_sets
+
+    def _evened(self, matrix: Matrix, squares: Array, moving: np.ndarray) -> Array:
+        means = self.program.cones.shared(divide(matrix.times(squares), self.counts))
+        weights = matrix.pull(divide(self.speaks.astype(means.dtype), means))
+        return self.program.xp.where(moving & (weights > 0), divide(self.uses, weights), squares)
+
+    def of_x(self, squares: Array) -> Array:
+        """Evening out cannot tell how x compares with t where most limits are 0 or 1e20. The tightest can."""
+        xp, shared, t = self.program.xp, self.program.cones.shared, self.program.size
+        rest = self.squared.straight.times(xp.where(self.variables == t, 0, squares))
+        reach = divide(shared(self.squared.limits**2) * squares[t], shared(rest))
+        limited = self.speaks & (reach > 0)
+        limited = limited & (self.of_sets | ~xp.any(limited & self.of_sets))
+        forced = xp.max(xp.where(limited & self.excludes_zero, reach, 0))
+        tightest = xp.maximum(xp.min(xp.where(limited, reach, np.inf)), forced)
+        growth = xp.where(xp.any(limited), xp.clip(tightest, _ROOM**-2, _ROOM**2) / tightest, 1)
+        squares = xp.where(self.variables < t, squares, xp.where(self.variables == t, growth * squares, 0))
+        return self._evened(self.squared.straight, squares, self.variables <= t)
+
+    def of_lifted(self, squares: Array) -> Array:
+        """They start at nothing, so as to take their sizes from their functions'."""
+        return self._evened(self.squared.at(squares), squares, self.variables > self.program.size)
 
 
 def scales(program: Program, x: Array) -> Scales:
@@ -62,36 +106,11 @@ def scales(program: Program, x: Array) -> Scales:
     squared, variables = _Squares(program, x), np.arange(program.width)
     typical = divide(xp.abs(x).sum(), (x != 0).sum().astype(x.dtype))
     prior = xp.where(x != 0, xp.abs(x), xp.where(typical > 0, typical, 1))
-    # A lifted variable starts at nothing, so that it takes its size from its function's.
-    start = join([prior**2, np.eye(1, program.width - t, dtype=x.dtype)[0]])
-    data = squared.data(squared.points(xp.where(start > 0, start, 1)))
-    entries = Matrix(parts.pattern, (data != 0).astype(x.dtype), squared.present, program.width)
-    counts, is_linear = entries.times(xp.ones_like(start)), np.arange(cones.size) < cones.linear
-    live, equal = (join([flags, ~is_linear[cones.linear :]]) for flags in (parts.live, parts.equal))
-    # A row with one entry says nothing of that variable's size, unless its cone ties it to others.
-    speaks = live & ((counts > 1) | ~is_linear)
-    uses = entries.pull(speaks.astype(x.dtype))
-    on_t = np.flatnonzero(parts.pattern.columns == t)
-    limits = add_up(take(data, on_t), parts.pattern.rows[on_t], cones.size)
-    excludes_zero = (equal & is_linear) | (limits < 0)
-
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        squares, count = carry
-        matrix = squared.at(squares)
-        rest = matrix.times(xp.where(variables == t, 0, squares))
-        # Limits that x never comes near, such as 1e20, can hold its size anywhere below them.
-        reach = divide(limits**2 * squares[t], rest)
-        has_limit = speaks & is_linear & ~join([parts.optional, ~is_linear[cones.linear :]]) & (reach > 0)
-        tightest = xp.maximum(xp.min(xp.where(has_limit, reach, np.inf)), xp.max(xp.where(has_limit & excludes_zero, reach, 0)))
-        growth = 1 / xp.minimum(tightest * _ROOM**2, 1)
-        means = cones.shared(divide(rest + limits**2 * squares[t] * growth, counts))
-        weights = matrix.pull(divide(speaks.astype(x.dtype), means))
-        squares = xp.where(variables == t, growth * squares, squares)
-        moves = (weights > 0) & (uses > 0) & ((variables <= t) | (count >= _SWEEPS))
-        return xp.where(moves, divide(uses, weights), squares), count + 1
-
-    depth = min(len(parts.lifted), _SWEEPS)  # they follow once x has settled, as none can shrink quickly
-    squares = repeat(_SWEEPS + depth, sweep, (xp.asarray(start), xp.int32(0)))[0]
+    sweeps, depth = _Sweeps(program, squared), min(len(parts.lifted), _SWEEPS)
+    settle = lambda squares: repeat(depth, sweeps.of_lifted, repeat(_SWEEPS, sweeps.of_x, squares))
+    # A limit on lifted variables tells the size of x only once they have theirs.
+    rounds = 1 + (parts.lifted_by_sets > 0)
+    squares = repeat(rounds, settle, join([prior**2, np.eye(1, program.width - t, dtype=x.dtype)[0]]))
     squares = xp.where(squares > 0, squares, squares[t])
     # All rows are homogeneous, so only the denominator can fix the common factor.
     sums = squared.at(squares).times(squares)

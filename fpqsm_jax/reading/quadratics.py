@@ -154,15 +154,16 @@ def as_positive_product(reader: Reader, value: Expression) -> tuple[Expression, 
     return left, right
 
 
+def as_norm(reader: Reader, value: Expression) -> Expression:
+    parts = []
+    for rows, sign, columns, _ in _sums(reader, value, whole=True):
+        reader.choices.forbid(sign < 0, "the root is taken of a form that is not positive")
+        parts.append((rows, atoms.norm(reader, columns)))
+    return _placed(parts, value.shape)
+
+
 def square_root(reader: Reader, value: Expression) -> Expression | None:
     """√value as a norm or a geometric mean, or None if it is neither."""
-
-    def as_norm() -> Expression:
-        parts = []
-        for rows, sign, columns, _ in _sums(reader, value, whole=True):
-            reader.choices.forbid(sign < 0, "the root is taken of a form that is not positive")
-            parts.append((rows, atoms.norm(reader, columns)))
-        return _placed(parts, value.shape)
 
     def as_mean() -> Expression:
         reader.choices.forbid(abs(value.constant) > 0, _INDEFINITE)
@@ -170,4 +171,4 @@ def square_root(reader: Reader, value: Expression) -> Expression | None:
 
     if not reader.terms_of(value, Products).any():
         return None
-    return reader.choices.attempt(as_norm) or reader.choices.attempt(as_mean)
+    return reader.choices.attempt(lambda: as_norm(reader, value)) or reader.choices.attempt(as_mean)

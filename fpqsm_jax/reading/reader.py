@@ -61,7 +61,12 @@ class Reader:
     """Source j < size is xⱼ, and the next is the number 1."""
 
     def __init__(self, x: Array, extent: Range, choices: Choices, traced_as: Any = None) -> None:
-        self.size, self.dtype, self.eps, self.choices = x.shape[0], x.dtype, float(np.finfo(traced_as or x.dtype).eps), choices
+        self.size, self.dtype, self.eps, self.choices = (
+            x.shape[0],
+            x.dtype,
+            float(np.finfo(traced_as or x.dtype).eps),
+            choices,
+        )
         self.blocks: list[Block] = []
         self.operation: Any = None  # the one being read
         self._ranges: list[Range] = []

@@ -69,7 +69,11 @@ def judged(problem: Problem, x: Array, report: Report, tol: Array, sets_convex: 
     is_positive = xp.all(bottoms > xp.sqrt(tol) * xp.abs(problem.objective._parts(xp.abs(x) + floor)[1]))
     status, cause = first_verdict(
         report,
-        (blames & (report.cause == Cause.DENOMINATOR) & is_positive & xp.isnan(value), Status.NUMERICAL_ERROR, Cause.UNDEFINED),
+        (
+            blames & (report.cause == Cause.DENOMINATOR) & is_positive & xp.isnan(value),
+            Status.NUMERICAL_ERROR,
+            Cause.UNDEFINED,
+        ),
         (blames & (report.cause == Cause.DENOMINATOR) & is_positive, Status.STALLED, Cause.NONE),
         (blames & ~inside, Status.STALLED, Cause.NONE),
         (

@@ -91,7 +91,9 @@ class Ellipsoid(Method):
         gap, terms = rounds.gap_of(work, current, tol)
         first = jnp.stack([current.value, jnp.abs(current.value) + terms])
         now = now._replace(round=current, gap=gap, first=jnp.where(jnp.isinf(now.first[0]), first, now.first))
-        allowed = jnp.maximum(allowed_gap(current.value, terms, jnp.abs(now.first[0]), tol), work.objective._enough())
+        allowed = jnp.maximum(
+            allowed_gap(current.value, terms, jnp.abs(now.first[0]), tol), work.objective._enough()
+        )
         solved = jnp.isfinite(current.value) & (gap <= allowed / jnp.where(now.stage > 0, 30, 2))
         spans = jnp.abs(current.region.basis) @ jnp.linalg.norm(current.region.axes, axis=1)
         spent = jnp.all(spans <= work.eps * jnp.abs(current.region.x))

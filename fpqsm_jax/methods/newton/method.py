@@ -120,7 +120,11 @@ class Newton(Method):
         now = now._replace(answer=select(asked & (measures.error <= now.answer.error), reached, now.answer))
 
         products = (iterate.slack * iterate.dual).sum() / iterate.tau**2
-        least_gap = xp.where(frame.embedded, float(os.environ.get('CE', 0.01)), _CENTRED_BY) * xp.maximum(measures.gap - products, measures.allowed) * iterate.tau**2
+        least_gap = (
+            xp.where(frame.embedded, float(os.environ.get("CE", 0.01)), _CENTRED_BY)
+            * xp.maximum(measures.gap - products, measures.allowed)
+            * iterate.tau**2
+        )
         goes_on = xp.where(now.question == Question.FEASIBILITY, ~measures.feasible, ~(measures.error <= 1))
         goes_on = goes_on & ~(measures.infeasible | measures.unbounded | undefined)
         move = lambda: step(

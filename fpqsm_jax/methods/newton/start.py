@@ -81,7 +81,9 @@ def warm(program: Program, setup: Setup, earlier: Answer, usable: Array) -> Iter
         z = join([x * t, z[program.size :]])
     live, linear = in_cone(program, inequality), program.cones.linear
     own = xp.where(inequality, xp.abs(dual[:linear]), xp.where(equality, dual[:linear], 0))
-    blended = Iterate(z, xp.where(live, slack, 0), join([own, dual[linear:]]), start.tau, WARM_MARGIN * start.kappa)
+    blended = Iterate(
+        z, xp.where(live, slack, 0), join([own, dual[linear:]]), start.tau, WARM_MARGIN * start.kappa
+    )
     return select(usable, blended, start)
 
 

@@ -82,7 +82,9 @@ class _System:
         give = (eps**_REGULARISATION + rounding) * found.rows[:linear] ** 2 / frame.cost
         weights = scaling.weights(xp.where(self.used, 1 / xp.where(self.used, self.compliance + give, 1), 0))
         self.added = (convexity - rounding) * natural
-        damping = Damping((eps**_RIDGE + rounding) * natural + self.added, _ROUNDING * eps + rounding / 1000, accuracy)
+        damping = Damping(
+            (eps**_RIDGE + rounding) * natural + self.added, _ROUNDING * eps + rounding / 1000, accuracy
+        )
         self.base = back_end.factorise(local.matrix, weights, local.hessian, damping)
         self.centre, self.bent = now.z / now.tau, local.hessian.times(now.z / now.tau)
         self.along_tau = (self.centre * self.bent).sum() + now.kappa / now.tau

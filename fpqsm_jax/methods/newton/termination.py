@@ -62,7 +62,9 @@ def _direction(program: Program, found: Scales, now: Iterate, tol: Array) -> Arr
     return program.xp.where(sizes > tol**0.75 * sizes.max(), now.z, 0)
 
 
-def _is_ray(program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, tol: Array) -> Array:
+def _is_ray(
+    program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, tol: Array
+) -> Array:
     """Whether the direction of z satisfies each straight row, relative to that row's own terms."""
     xp, linear, ray = program.xp, program.cones.linear, _direction(program, found, now, tol)
     along, slack = frame.local.matrix.times(ray)[:linear], xp.sqrt(tol * squares.times(ray**2))[:linear]
@@ -73,12 +75,16 @@ def _is_ray(program: Program, found: Scales, now: Iterate, frame: Frame, squares
     return ~xp.any(ends & straight & (~program.parts.optional | frame.equality | (not program.is_smooth)))
 
 
-def _violation(program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, is_test: Array, tol: Array) -> tuple[Array, Array]:
+def _violation(
+    program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, is_test: Array, tol: Array
+) -> tuple[Array, Array]:
     """The largest violation of a row over what is allowed for its terms, and those terms."""
     xp, linear, t = program.xp, program.cones.linear, program.size
     ordinary = found.columns * xp.abs(now.z[t]) / found.columns[t]
     # Far enough out, any rows look satisfied relative to their terms.
-    sizes = xp.clip(xp.abs(now.z), SMALLEST_SHARE * ordinary, xp.where(is_test, ordinary / xp.sqrt(tol), np.inf))
+    sizes = xp.clip(
+        xp.abs(now.z), SMALLEST_SHARE * ordinary, xp.where(is_test, ordinary / xp.sqrt(tol), np.inf)
+    )
     terms = program.cones.shared(squares.times(sizes**2)) ** 0.5
     values = frame.values - xp.where(is_test, 0, frame.rhs * now.tau)
     short = xp.where(frame.equality, xp.abs(values[:linear]), xp.where(frame.inequality, -values[:linear], 0))
@@ -109,7 +115,9 @@ def exact(
             own, _ = _violation(program, found, *there, squares, is_test, tol)
             return select(own <= 1, (ray, own), (z, primal))
 
-        z, primal = when((ray[t] == 0) & (primal > 1) & (question == Question.OPTIMUM), along_ray, (z, primal))
+        z, primal = when(
+            (ray[t] == 0) & (primal > 1) & (question == Question.OPTIMUM), along_ray, (z, primal)
+        )
 
     cancelling = (xp.abs(now.dual) * terms).sum() / now.tau**2 + xp.abs(
         local.gradient * now.z
