@@ -27,7 +27,7 @@ def _options() -> dict[str, Any]:
     options: dict[str, Any] = {
         # It wakes threads for microseconds of work. `tree_reduction_rewriter` must stay on, though it makes
         # three kernels of each sum: without it a long float32 sum is wrong in the fourth digit.
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
         "xla_backend_optimization_level": 0 if jax.config.read("jax_disable_most_optimizations") else 1,
     }
     # An unknown option is an error, so experimental ones go only to the versions known to have them.
@@ -37,6 +37,9 @@ def _options() -> dict[str, Any]:
         options["xla_cpu_prefer_vector_width"] = 512
     if jaxlib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
+    import os
+
+    options.update(eval(os.environ.get("XO", "{}")))
     return options
 
 

@@ -90,7 +90,7 @@ class Conditions:
     def residual(self, point: Array) -> Array:
         z, v, projected = self.parts(point)
         local, dual = self._local(z, projected)
-        force = (local.gradient - local.matrix.pull(dual)) * self.scales.columns / self.scales.cost
+        force = (local.gradient - local.pulled) * self.scales.columns / self.scales.cost
         values = jnp.where(self._live, (local.matrix.times(z) - local.rhs) / self.rows, 0)
         return jnp.concatenate([force, values - (projected - v)])
 

@@ -25,6 +25,7 @@ class BackEnd:
 
     name = ""
     forms_hessian = True
+    is_inexact = False  # even in exact arithmetic, so that every step needs refining
     needs_host = False  # compiled code would be slower, or less sure
 
     def __init__(self, cones: Cones) -> None:

@@ -25,11 +25,11 @@ class Whole(Matrix):
         return Whole(self, function(self.entries))
 
 
-def semidefinite_gram(rows: Array, basis: Array, gains: Array | None) -> Array:
+def semidefinite_gram(rows: Array, basis: Array) -> Array:
     """AᵀDA for one cone, whose `rows` have the shape (side, side, variables)."""
     side = len(basis)
     turned = (basis @ (basis @ rows.reshape(side, -1)).reshape(rows.shape)).reshape(side**2, -1)
-    return turned.T @ (turned if gains is None else gains.reshape(-1, 1) * turned)
+    return matrices.cross(turned, turned)
 
 
 def factorised(normal: Array, hessian: Hessian, damping: Damping) -> Callable[[Array], Array]:
@@ -54,5 +54,5 @@ class Dense(BackEnd):
             join([matrix.entries[:count], *spiked]), join([weights.diagonal[:count], *ones])
         )
         for rows, basis in zip(semidefinite, weights.bases):
-            normal = normal + semidefinite_gram(rows, *basis)
+            normal = normal + semidefinite_gram(rows, basis)
         return self.condensed(matrix, weights, factorised(normal, hessian, damping))

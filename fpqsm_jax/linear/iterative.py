@@ -45,7 +45,7 @@ class _WithSquares(Matrix):
 class MatrixFree(BackEnd):
     """On the normal equations, with their diagonal as the preconditioner."""
 
-    name, forms_hessian = "conjugate gradients", False
+    name, forms_hessian, is_inexact = "conjugate gradients", False, True
 
     def adopt(self, matrix: Matrix) -> Matrix:
         return _WithSquares(matrix)
@@ -53,7 +53,7 @@ class MatrixFree(BackEnd):
     def factorise(self, matrix: Matrix, weights: Weights, hessian: Hessian, damping: Damping) -> Solve:
         assert isinstance(matrix, _WithSquares)
         xp = library(weights.diagonal)
-        sizes = [(basis**2).sum(0) for basis, _ in weights.bases]
+        sizes = [(basis**2).sum(0) for basis in weights.bases]
         count = self.cones.size - sum(side**2 for side in self.cones.semidefinite)
         rows = gather([xp.abs(weights.diagonal[:count]), *(size * size[:, None] for size in sizes)])
         diagonal = matrix.squares.pull(rows)

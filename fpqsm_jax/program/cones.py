@@ -16,12 +16,12 @@ from .._core.patterns import join, library
 
 class Weights(NamedTuple):
     """A positive semidefinite map of the rows: diag(diagonal), plus spike·spikeᵀ within each second-order
-    cone, and X ↦ Tᵀ(Γ∘(T·X·Tᵀ))T for the basis T and gains Γ of each semidefinite one.
+    cone, and X ↦ Tᵀ(T·X·Tᵀ)T for the basis T of each semidefinite one.
     """
 
     diagonal: Array
     spikes: tuple[Array, ...]
-    bases: tuple[tuple[Array, Array | None], ...]
+    bases: tuple[Array, ...]
 
 
 class Cones(NamedTuple):
@@ -66,9 +66,8 @@ class Cones(NamedTuple):
         parts = [
             own + spike * (spike * v).sum(0) for own, spike, v in zip(diagonals, weights.spikes, quadratic)
         ]
-        for (basis, gains), matrix in zip(weights.bases, matrices):
-            turned = basis @ matrix @ basis.T
-            parts.append(_symmetric(basis.T @ (turned if gains is None else gains * turned) @ basis))
+        for basis, matrix in zip(weights.bases, matrices):
+            parts.append(_symmetric(basis.T @ (basis @ matrix @ basis.T) @ basis))
         return gather([linear, *parts])
 
 
@@ -167,7 +166,7 @@ class Scaling:
         none = [np.zeros(side**2, linear.dtype) for side in self._cones.semidefinite]
         diagonal = gather([linear, *(cone.diagonal for cone in self._quadratic), *none])
         spikes = tuple(cone.spike for cone in self._quadratic)
-        return Weights(diagonal, spikes, tuple((cone.basis, None) for cone in self._matrices))
+        return Weights(diagonal, spikes, tuple(cone.basis for cone in self._matrices))
 
     def _each(self, slack: Array, dual: Array) -> Iterator[tuple[SecondOrder | Semidefinite, Array, Array]]:
         (_, *slacks), (_, *duals) = self._cones.split(slack), self._cones.split(dual)

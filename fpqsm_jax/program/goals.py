@@ -7,6 +7,9 @@ from .._core.arrays import Array, divide
 from .._core.patterns import library
 from ..reading.expression import Expression
 from .matrix import Hessian, padded
+import os
+
+_TRUST = float(os.environ.get("TR", 10))  # the factor by which a price may differ from the logarithm's slope
 
 
 class Quadratic(NamedTuple):
@@ -14,7 +17,7 @@ class Quadratic(NamedTuple):
 
     matrix: Array
 
-    def jet(self, z: Array) -> tuple[Array, Array, Hessian]:
+    def jet(self, z: Array, forces: Array | None = None) -> tuple[Array, Array, Hessian]:
         head = z[: self.matrix.shape[0]]
         is_diagonal = len(self.matrix.shape) == 1
         slope = self.matrix * head if is_diagonal else matrices.times(self.matrix, head)
@@ -28,12 +31,14 @@ class Logarithmic(NamedTuple):
     weights: Array
     offset: Array
 
-    def jet(self, z: Array) -> tuple[Array, Array, Hessian]:
+    def jet(self, z: Array, forces: Array | None = None) -> tuple[Array, Array, Hessian]:
+        """Given the `forces` of the rows, the Hessian is the primal-dual one, of price·z = weight."""
         xp = library(z, self.weights)
         head = xp.where((self.weights == 0) & (z[: len(self.weights)] <= 0), 1, z[: len(self.weights)])
         rates = divide(self.weights, head)
         value = self.offset - (self.weights * xp.log(head)).sum()
-        return value, padded(-rates, len(z)), Hessian(diagonal=xp.maximum(rates / head, 0))
+        prices = rates if forces is None else xp.clip(-forces[: len(rates)], rates / _TRUST, rates * _TRUST)
+        return value, padded(-rates, len(z)), Hessian(diagonal=xp.maximum(prices / head, 0))
 
 
 class Goal(NamedTuple):

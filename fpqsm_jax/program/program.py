@@ -44,6 +44,7 @@ class Local(NamedTuple):
     hessian: Hessian
     stiffness: Array  # of the soft rows, which add stiffness·(row·z)² to the Hessian
     points: list[Any]  # at which each bend was taken
+    pulled: Array  # Aᵀλ
     prices: Array  # of the sources, in the Lagrangian
 
 
@@ -166,10 +167,10 @@ class Program:
             elif isinstance(bend, Smooth):
                 stiffness = stiffness + _at(bend.soft, bend.stiffness(point, at, dual), self.cones.linear)
         cost = xp.where(question == Question.FEASIBILITY, -self.unit(self.size, len(self.cost)), self.cost)
-        gradient = matrix.from_sources(cost)
+        gradient, pulled, settling = matrix.from_sources(cost), matrix.pull(dual), slack is not None
         value, hessian = (gradient * z).sum(), Hessian()
         if self.curved is not None and (xp is not np or optimum):
-            more, slope, hessian = self.curved.jet(z)
+            more, slope, hessian = self.curved.jet(z, pulled if settling else None)
             value, gradient = value + xp.where(optimum, more, 0), gradient + xp.where(optimum, slope, 0)
             if xp is not np:
                 hessian = Hessian(*(part if part is None else xp.where(optimum, part, 0) for part in hessian))
@@ -182,6 +183,7 @@ class Program:
             self._with_boxes(hessian, z, prices, dense),
             stiffness,
             points,
+            pulled,
             prices,
         )
 

@@ -224,7 +224,7 @@ def _frame(work: Work, now: Progress) -> Frame:
     is_test = now.question == Question.FEASIBILITY
     centre = program.cones.identity(program.dtype) * start.in_cone(program, inequality)
     rhs = xp.where(is_test, -centre * found.rows, local.rhs)
-    values, pulled = local.matrix.times(iterate.z), local.matrix.pull(iterate.dual)
+    values, pulled = local.matrix.times(iterate.z), local.pulled * iterate.tau
     counted = start.in_cone(program, inequality | equality | (local.stiffness > 0))
     residuals = Residuals(
         iterate.tau * local.gradient - pulled,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._core.arrays import Array, epsilon, select
 from ..._core.control import repeat_while
+from ..._core.lanes import when
 from ..._core.patterns import join, library
 from ...linear.base import BackEnd, Damping
 from ...program.cones import Scaling, gather
@@ -15,7 +16,7 @@ from ...program.program import Local, Program
 from ...program.scaling import Scales
 from .state import Iterate
 
-_TO_BOUNDARY = 0.99
+_TO_BOUNDARY = 0.99, 0.9999  # of the longest step; the more, the nearer the predictor came to a full one
 _REGULARISATION = float(os.environ.get("REG", 0.7))  # as a power of eps: 1e-10 in float64
 _RIDGE = float(os.environ.get("RIDGE", 0.75))
 _ROUNDING = 8  # times eps, of the diagonal, added before a factorisation
@@ -88,6 +89,7 @@ class _System:
         self.base = back_end.factorise(local.matrix, weights, local.hessian, damping)
         self.centre, self.bent = now.z / now.tau, local.hessian.times(now.z / now.tau)
         self.along_tau = (self.centre * self.bent).sum() + now.kappa / now.tau
+        self.has_cones = bool(program.cones.degree)
         self.embeds = frame.embedded is not np.False_
         if self.embeds:
             self.unit = self.base(self.bent - local.gradient, frame.rhs)
@@ -106,7 +108,7 @@ class _System:
     def along_rows(self, step: _Direction) -> Array:
         return self.frame.local.matrix.times(step.z) - self.frame.rhs * step.tau
 
-    def _error(self, rhs: Residuals, step: _Direction) -> tuple[Residuals, Array]:
+    def _error(self, rhs: Residuals, step: _Direction, rows: Array) -> tuple[Residuals, Array]:
         local, linear = self.frame.local, self.linear
         first = (
             local.hessian.times(step.z)
@@ -114,29 +116,30 @@ class _System:
             - local.matrix.pull(step.dual)
             + (local.gradient - self.bent) * step.tau
         )
-        rows = self.along_rows(step)
         second = self.xp.where(
             self.used, (rhs.primal - rows)[:linear] - self.compliance * step.dual[:linear], 0
         )
         third = self.xp.where(
             self.frame.embedded, rhs.gap - self._gap_row(step.z, step.dual) - self.along_tau * step.tau, 0
         )
-        return Residuals(rhs.dual - first, padded(second, len(rows)), third), rows
+        error = Residuals(rhs.dual - first, padded(second, len(rows)), third)
+        return error, self.size(error)
 
     def size(self, residuals: Residuals) -> Array:
         xp, found = self.xp, self.found
         rows = xp.abs(residuals.primal) / xp.where(found.rows > 0, found.rows, 1)
         return xp.maximum(rows.max(), xp.max(xp.abs(residuals.dual) * found.columns) / self.frame.cost)
 
-    def refined(self, rhs: Residuals, enough: Array) -> tuple[_Direction, Array, Array]:
+    def refined(self, rhs: Residuals, enough: Array, checked: Array) -> tuple[_Direction, Array, Array]:
         """The step, its `along_rows` and its error, refined for as long as that halves the error."""
         xp = self.xp
 
         def refine(carry: tuple) -> tuple:
             step, rows, size, error, count, going = carry
             trial = _Direction(*(old + change for old, change in zip(step, self.solve(error))))
-            new_error, new_rows = self._error(rhs, trial)
-            new_size = self.size(new_error)
+            new_rows = self.along_rows(trial) if self.has_cones else rows
+            measure = lambda: self._error(rhs, trial, new_rows if self.has_cones else self.along_rows(trial))
+            new_error, new_size = when(checked, measure, (error, 0 * enough))
             is_better = going & ((new_size < size) | (count == 0))
             kept = select(is_better, (trial, new_rows, new_size), (step, rows, size))
             return *kept, new_error, count + 1, going & (new_size > enough) & (new_size < size / 2)
@@ -200,17 +203,18 @@ def step(
     if program.is_smooth:  # or the iterates would reach the boundary while the tangents are still far off
         sigma = xp.clip(least_gap / products, centring, 1)
 
-    # After a short predictor its second-order term is far too large.
-    weight = xp.where(reach > _TRUSTED_REACH, 1, reach)
-    seconds = predicted.slack * weight, predicted.dual
+    seconds = predicted.slack, predicted.dual
     own = xp.where(frame.inequality, (sigma * mu - (seconds[0] * seconds[1])[:linear]) / dual - slack, 0)
     aim = gather([own, *scaling.centring(sigma * mu, *seconds)])
-    aim_kappa = sigma * mu - now.tau * now.kappa - weight * predicted.tau * predicted.kappa
+    aim_kappa = sigma * mu - now.tau * now.kappa - predicted.tau * predicted.kappa
     combined = (aim, aim_kappa, xp.where(embedded, 1 - centring, 1))
     residual = system.size(r)
-    *direction, error = system.refined(rhs(*combined), _REFINED * residual)
+    # Rounding in the factors is of no account until the residuals are small.
+    checked = ~(residual > epsilon(mu) ** 0.25) | (convexity > 0) | back_end.is_inexact
+    *direction, error = system.refined(rhs(*combined), _REFINED * residual, checked)
     change = completed(*direction, *combined)
-    length = xp.minimum(_TO_BOUNDARY / xp.maximum(rate(change), _TO_BOUNDARY), 1)
+    share = xp.clip(1 - (1 - reach) / 10, *_TO_BOUNDARY)
+    length = share / xp.maximum(rate(change), share)
     moved = lambda length: Iterate(*(old + length * new for old, new in zip(now, change)))
     if program.is_smooth:
         length = _backtracked(program, system, now, change, moved, length, question, products)
@@ -221,9 +225,6 @@ def step(
     # A step that would raise the residuals far above both their size and the complementarity is all rounding.
     is_noise = error > _NOISE_FROM * xp.maximum(residual, xp.maximum(mu / frame.cost, epsilon(mu) ** 0.75))
     return Moved(moved(length), xp.where(is_noise, np.nan, length))
-
-
-_TRUSTED_REACH = float(os.environ.get("REACH", 0.1))
 
 
 def _backtracked(

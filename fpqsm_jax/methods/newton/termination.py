@@ -38,7 +38,11 @@ def rough(program: Program, found: Scales, now: Iterate, frame: Frame, tol: Arra
     # No z of ordinary size can satisfy the rows if their sum with these weights is so nearly constant.
     infeasible = xp.max(xp.abs(frame.pulled) * found.columns) < tol * (frame.rhs * now.dual).sum()
     measures = Measures(now.z, gap, 0 * gap, gap + np.inf, allowed + 0 * gap, no, infeasible, no)
-    is_close = products / now.tau**2 <= xp.sqrt(tol) * xp.maximum(xp.abs(value), frame.cost)
+    products = products / now.tau**2
+    may_be_zero = (products <= xp.sqrt(tol) * frame.cost) & (
+        xp.abs(value) <= xp.maximum(gap, negligible(frame.cost, 0)) / xp.sqrt(tol)
+    )
+    is_close = (products <= allowed) | (may_be_zero & (products <= epsilon(gap) ** 0.5 * frame.cost))
     return measures, is_close | _runs_away(program, found, now, frame, tol)
 
 
