@@ -40,6 +40,7 @@ class Cause(enum.IntEnum):
     UNPROVED_SET = 11
     MISREAD = 12
     ZERO_FACTORS = 13
+    NO_RISK = 14
     EXPANSIVE = 20
     NO_FIXED_POINT = 21
 
@@ -78,6 +79,9 @@ _CAUSES = {
     Cause.ZERO_OVER_ZERO: "The denominator is zero at feasible points, and the ratio is 0/0 along a whole plane "
     "of them, as with a singular covariance and weights of both signs. Add a little to the covariance's "
     "diagonal, or a constraint that keeps the denominator positive.",
+    Cause.NO_RISK: "The denominator is zero at feasible points where the numerator is not, so the ratio has no "
+    "limit there, and is 0/0 along a plane beside them. With a singular covariance and weights of both signs, "
+    "add a little to its diagonal, or use more periods than assets.",
     Cause.UNPROVED_SET: "No feasible point was found, but a constraint is not known to be convex, so there may "
     "be one. Start from a feasible point, or see fp.explain for a spelling that can be proved.",
     Cause.MISREAD: "The proof that the program rests on does not hold for this lane's numbers. "

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 from jax.extend import core
 
 from .caches import PROGRAMS
 from .settings import standard_promotion
 
+_NARROW = frozenset(map(np.dtype, (np.float32, np.complex64)))
 with jax.core.eval_context():
     _NO_TRACE = core.get_opaque_trace_state()
 
@@ -20,14 +22,14 @@ def in_trace() -> bool:
     return core.get_opaque_trace_state() != _NO_TRACE
 
 
-def _options() -> dict[str, Any]:
+def _options(narrow: bool) -> dict[str, Any]:
     """A solver is hundreds of small kernels, so compile time goes with their number, not their size."""
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
-        # It wakes threads for microseconds of work. `tree_reduction_rewriter` must stay on, though it makes
-        # three kernels of each sum: without it a long float32 sum is wrong in the fourth digit.
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+        # The first wakes threads for microseconds of work. The second makes three kernels of each sum, but
+        # without it a long float32 sum is wrong in the fourth digit.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner" + ",tree_reduction_rewriter" * (not narrow),
         "xla_backend_optimization_level": 0 if jax.config.read("jax_disable_most_optimizations") else 1,
     }
     # An unknown option is an error, so experimental ones go only to the versions known to have them.
@@ -37,9 +39,6 @@ def _options() -> dict[str, Any]:
         options["xla_cpu_prefer_vector_width"] = 512
     if jaxlib.__version__.startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
-    import os
-
-    options.update(eval(os.environ.get("XO", "{}")))
     return options
 
 
@@ -56,19 +55,24 @@ class Compiled:
 
         self._jit = functools.partial(jax.jit, precise, static_argnames=static)
         self.nested: Any = self._jit()
+        self._outermost: dict[bool, Any] = {}
         PROGRAMS.clearers.append(self._clear)
 
-    @functools.cached_property
-    def outermost(self) -> Any:
-        return self._jit(compiler_options=_options())
+    def outermost(self, *arguments: Any) -> Any:
+        """For arguments of the precision of these."""
+        dtypes = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(arguments)}
+        narrow = not jax.config.read("jax_enable_x64") or not dtypes.isdisjoint(_NARROW)
+        if narrow not in self._outermost:
+            self._outermost[narrow] = self._jit(compiler_options=_options(narrow))
+        return self._outermost[narrow]
 
     def _clear(self) -> None:
-        self.nested.clear_cache()
-        self.outermost.clear_cache()
+        for function in (self.nested, *self._outermost.values()):
+            function.clear_cache()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         PROGRAMS.make_room()
-        return (self.nested if in_trace() else self.outermost)(*args, **kwargs)
+        return (self.nested if in_trace() else self.outermost(args))(*args, **kwargs)
 
 
 def compiled(*static: str) -> Callable[[Callable[..., Any]], Compiled]:

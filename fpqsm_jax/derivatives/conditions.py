@@ -20,7 +20,6 @@ from ..linear.choice import choose
 from ..methods.newton.start import in_cone, kinds
 from ..methods.newton.state import Answer
 from ..problem import Problem
-from ..program import recovery
 from ..program.cones import Scaling, gather
 from ..program.program import Local, Program, Question
 from ..program.scaling import Scales
@@ -80,12 +79,12 @@ class Conditions:
         z = point[: self.program.width] * self.scales.columns
         return z[: self.program.size] / z[self.program.size]
 
-    def value(self, point: Array) -> Array:
-        """The Lagrangian, as the user's value."""
-        z, _, projected = self.parts(point)
+    def value(self, rough: Array, sharp: Array) -> Array:
+        """The Lagrangian, as the user's value. Along a curved cone a rough point is off by the gap's root."""
+        z, _, projected = self.parts(sharp if self.program.cones.degree else rough)
         local, dual = self._local(z, projected)
         lagrangian = local.value - (dual * (local.matrix.times(z) - local.rhs)).sum()
-        return self.program.problem._sign * recovery.reported(self.program, lagrangian)
+        return self.program.problem._sign * self.program.outer(lagrangian)[0]
 
     def residual(self, point: Array) -> Array:
         z, v, projected = self.parts(point)

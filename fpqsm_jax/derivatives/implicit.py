@@ -97,7 +97,7 @@ def _attached(
     with _precise():
         point, sharp = _following(layout, problem, point_of(found), found.scales, solved)
         x = _unique(layout, problem, sharp, found.scales, solved, x)
-        return x, _enveloped(layout, problem, point, found.scales, solved, value)
+        return x, _enveloped(layout, problem, (point, sharp), found.scales, solved, value)
 
 
 @jax.jit
@@ -176,7 +176,7 @@ def _unique_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, .
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _enveloped(
-    layout: Layout, problem: Problem, point: Array, scales: Scales, solved: Array, value: Array
+    layout: Layout, problem: Problem, points: tuple[Array, Array], scales: Scales, solved: Array, value: Array
 ) -> Array:
     return value
 
@@ -185,10 +185,10 @@ def _enveloped(
 def _enveloped_jvp(
     layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
-    problem, point, scales, solved, _ = primals
+    problem, points, scales, solved, _ = primals
     value = _enveloped(layout, *primals)
     with _precise():
         tangent = along(
-            lambda problem: Conditions(problem, layout, scales).value(point), problem, tangents[0], solved
+            lambda problem: Conditions(problem, layout, scales).value(*points), problem, tangents[0], solved
         )
     return value, tangent + _missing(~solved, tangents[0], value)

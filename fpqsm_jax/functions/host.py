@@ -94,6 +94,18 @@ def _dynamic_slice(a: np.ndarray, *starts: np.ndarray, slice_sizes: Any) -> np.n
     return a[tuple(slice(start, start + length) for start, length in zip(clipped, slice_sizes))]
 
 
+def _gather(a: np.ndarray, index: np.ndarray, *, dimension_numbers: Any, slice_sizes: Any, **_: Any) -> Any:
+    """Whole rows by their leading indices, which is what `a[i]` and `a[i, j]` become."""
+    count, rest = index.shape[-1], a.shape[index.shape[-1] :]
+    leading, trailing = tuple(range(count)), tuple(range(index.ndim - 1, index.ndim - 1 + len(rest)))
+    is_plain = (
+        tuple(dimension_numbers) == (trailing, leading, leading, (), ())
+        and tuple(slice_sizes[count:]) == rest
+    )
+    inside = is_plain and ((index >= 0) & (index < a.shape[:count])).all()
+    return a[tuple(np.moveaxis(index, -1, 0))] if inside else NotImplemented
+
+
 def _eigh(a: np.ndarray, *, lower: bool, subset_by_index: Any = None, **_: Any) -> Any:
     usable = subset_by_index is None and np.isfinite(a).all()
     return list(np.linalg.eigh(a, "L" if lower else "U")[::-1]) if usable else NotImplemented
@@ -128,6 +140,7 @@ _ON_NUMPY: dict[str, Callable[..., Any]] = {
     "split": lambda a, *, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda a, *, dimensions: np.squeeze(a, dimensions),
     "stack": lambda *parts, axis: np.stack(parts, axis),
+    "gather": _gather,
     "top_k": _top_k,
     "transpose": lambda a, *, permutation: a.transpose(permutation),
 }
@@ -166,6 +179,8 @@ def evaluate(operation: Any, inputs: Sequence[Array], dtypes: Sequence[Any] | No
         return listed(
             bind([v if isinstance(v, jax.Array) else np.asarray(v, d) for v, d in zip(inputs, dtypes)])
         )
+    if primitive.name == "cond":
+        return through(params["branches"][int(inputs[0])], inputs[1:], evaluate)
     if (body := body_of(operation)) is not None:
         return through(body, inputs, evaluate)
     results = _ON_NUMPY.get(primitive.name, lambda *_, **__: NotImplemented)(

@@ -3,6 +3,7 @@
 A step costs about features × n², and memory grows linearly with the number of scenarios.
 """
 
+import jax
 import numpy as np
 
 from .._core.arrays import Array, dot
@@ -26,7 +27,10 @@ class _Laid(Matrix):
         self.__dict__.update(matrix.__dict__)
         size, (pattern, entries) = len(layout.core), layout.matrix_rows
         self.rows = library(matrix.data).asarray(matrix.dense_features(size))
-        self.columns, self.size = self.rows.T, size
+        self.columns, self.size = (
+            self.rows.T if isinstance(self.rows, np.ndarray) else jax.lax.optimization_barrier(self.rows.T),
+            size,
+        )
         self.semidefinite = []
         if cones.semidefinite:
             basis = join([np.eye(size, dtype=matrix.data.dtype), self.rows])
@@ -112,7 +116,7 @@ class _Factors:
             through = self.to_outer(self.solve_local(self.to_local(basis)))
             normal, image = normal - through[: matrix.size], image - through[matrix.size :].T
         if len(matrix.rows):
-            normal = normal + dot(image + 2 * _transposed_dense(*part(layout.feature_core)), matrix.rows).T
+            normal = normal + dot(image + 2 * _transposed_dense(*part(layout.feature_core)), matrix.columns.T)
         return (normal + normal.T) / 2
 
     def _bordered(self, border: Array) -> Array:

@@ -6,10 +6,10 @@ from .._core import matrix as matrices
 from .._core.arrays import Array, divide
 from .._core.patterns import library
 from ..reading.expression import Expression
+from ..reading.monotone import Jet
 from .matrix import Hessian, padded
-import os
 
-_TRUST = float(os.environ.get("TR", 10))  # the factor by which a price may differ from the logarithm's slope
+_TRUST = 10.0  # the factor by which a price may differ from the logarithm's slope, for the Hessian
 
 
 class Quadratic(NamedTuple):
@@ -42,8 +42,10 @@ class Logarithmic(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """Minimise the largest of tops / bottoms, plus `curved`."""
+    """Minimise the largest of tops / bottoms, plus `curved`. The user's objective is `outer` of that."""
 
     tops: Expression
     bottoms: Expression | None = None  # None for 1
     curved: Any = None
+    outer: Jet | None = None
+    is_turned: bool = False  # `bottoms` is the user's numerator, negated

@@ -82,8 +82,10 @@ class Program:
             self.norm_row = parts.add(Limit(mean, True, True), True).start
             cost = parts.add_level(goal.tops, goal.bottoms) if goal.tops.size > 1 else cost
         cost = parts.use(cost.reshape(1))
+        numerator = parts.use(-goal.bottoms) if goal.is_turned else cost
         parts.close(reading.first_of_objective)
         self.cost, self.cones, self.width = parts.coefficients(cost), parts.cones, parts.width
+        self.numerator, self.is_turned = parts.coefficients(numerator), goal.is_turned
         self.boxes = [block.box for block in parts.features if isinstance(block, Tangents)]
         self.is_logarithmic = isinstance(self.curved, Logarithmic)
         self.moving = [bend for bend in parts.bends if not isinstance(bend, Balance)]
@@ -93,15 +95,20 @@ class Program:
         self._operands = parts.operands and parts.operands[0].product(parts.operands[1])
 
     def _bending(self, x: Array) -> tuple[Array, Array]:
-        """Whether some denominator is convex, and whether some is concave."""
+        """Whether the denominators are convex, and whether they are concave."""
         reading = self.reading
-        if not self.is_ratio:
+        if not self.is_ratio or reading.goal.is_turned:
             return np.False_, np.False_
         if reading.objective_proved:
             up, down = reading.reader.bends(reading.goal.bottoms)  # type: ignore[arg-type]
-            return up.any(), down.any()
+            return up.all(), down.all()
         seen = self.problem.objective._bending(self.xp.clip(x, *reading.extent))
         return (seen > 0).any(), (seen < 0).any()
+
+    def outer(self, value: Array) -> tuple[Array, Array]:
+        """The objective, in the sign that is minimised, where the program's has this value; and its slope."""
+        jet = self.reading.goal.outer
+        return (value, self.xp.ones_like(value)) if jet is None else jet(value)
 
     def unit(self, row: int, size: int | None = None) -> np.ndarray:
         return np.eye(1, size or self.cones.size, row, self.dtype)[0]
@@ -150,8 +157,12 @@ class Program:
         question: Array,
         fixed: Matrix | None = None,
         dense: bool = True,
+        factor: Array | None = None,
     ) -> Local:
-        """`fixed` is the matrix, if it was made before. Without `dense`, Hessians are only products."""
+        """`fixed` is the matrix, if it was made before. Without `dense`, Hessians are only products.
+
+        For a Cobb-Douglas output, the numerator's question is how large the one-hot `factor` can be.
+        """
         xp, optimum, points = self.xp, question == Question.OPTIMUM, list[Any]()
         rhs = xp.where(optimum, self.unit(self.norm_row), self.unit(self.plain_row))
         stiffness = np.zeros(self.cones.linear, self.dtype)
@@ -166,7 +177,9 @@ class Program:
                 rhs = rhs + _at(bend.rows, point[0] * point[1], self.cones.size)
             elif isinstance(bend, Smooth):
                 stiffness = stiffness + _at(bend.soft, bend.stiffness(point, at, dual), self.cones.linear)
-        cost = xp.where(question == Question.FEASIBILITY, -self.unit(self.size, len(self.cost)), self.cost)
+        numerator = self.numerator if factor is None else -padded(factor, len(self.cost))
+        cost = xp.where(optimum, self.cost, numerator)
+        cost = xp.where(question == Question.FEASIBILITY, -self.unit(self.size, len(self.cost)), cost)
         gradient, pulled, settling = matrix.from_sources(cost), matrix.pull(dual), slack is not None
         value, hessian = (gradient * z).sum(), Hessian()
         if self.curved is not None and (xp is not np or optimum):

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core import matrix as matrices
 from .._core.arrays import Array, root
-from .._core.patterns import add_up, library
-from ..objectives import CappedNorm, CobbDouglas, LinearFractional, Objective, Quasiconvex, Ratio, WorstRatio
+from .._core.patterns import library
+from ..objectives import LinearFractional, Objective
 from ..problem import Problem
 from ..reading import atoms, pending, quadratics
 from ..reading.choices import Choices, Record, UnreadableError
@@ -19,9 +18,8 @@ from ..reading.reader import Block, Lifted, Range, Reader
 from ..reading.walk import read
 from ..sets.pieces import AbsoluteSum, Bounds, Curved, Extent, Opaque, Piece, Rows
 from .bends import Differentiated
-from .goals import Goal, Logarithmic, Quadratic
-
-_DENSE_FORM_UP_TO = 5000  # variables; a larger quadratic objective is lifted to a cone
+from .goals import Goal
+from .objectives import goal_of
 
 
 @dataclass(eq=False)
@@ -228,7 +226,7 @@ class Reading:
 
     def _objective(self, objective: Objective, sign: int) -> Goal:
         reader = self.reader
-        goal = reader.choices.attempt(lambda: self._goal(objective, sign))
+        goal = reader.choices.attempt(lambda: goal_of(reader, objective, sign))
         self.objective_proved = goal is not None
         self.objective_refusal = None if goal else reader.choices.refusal
         if goal is not None:
@@ -237,69 +235,6 @@ class Reading:
         count, traits = objective._count(), objective._traits()
         values = self._black_box(jax.tree_util.Partial(_parts, objective), 2 * count)
         return Goal(values[:count] * sign, values[count:] if traits.fractional else None)
-
-    def _goal(self, objective: Objective, sign: int) -> Goal:
-        reader = self.reader
-        linear = lambda slopes, offset: reader.features(slopes[None]) + reader.constant(offset)
-        if type(objective) is LinearFractional:
-            if reader.choices.holds(lambda: (objective.q == 0).all() & (objective.q0 > 0)):
-                return Goal(linear(objective.p, objective.p0) * (sign / objective.q0))
-            return Goal(linear(objective.p, objective.p0) * sign, linear(objective.q, objective.q0))
-        if type(objective) is CappedNorm:
-            return Goal(reader.constant([0]), None, Quadratic(np.full(reader.size, 2, reader.dtype)))
-        if type(objective) is CobbDouglas:
-            xp, rest = library(objective.exponents), 1 - objective.exponents.sum()
-            if xp is np:  # so that rounding gives t no weight
-                rest = rest * (abs(rest) > 8 * reader.eps)
-            else:
-                rest = rest - jax.lax.stop_gradient(rest * (abs(rest) <= 8 * reader.eps))
-            output = Logarithmic(xp.concatenate([objective.exponents, rest[None]]), -xp.log(objective.scale))
-            return Goal(reader.constant([0]), linear(objective.unit_costs, objective.fixed_cost), output)
-        if type(objective) in (Ratio, WorstRatio):
-            tops, bottoms = (pending.resolved(reader, self.read(f)) for f in objective._functions())  # type: ignore[attr-defined]
-            return self._ratios(tops * sign, bottoms)
-        if type(objective) is not Quasiconvex or objective.subgradient is not None:
-            raise UnreadableError("it is given by its own oracle")
-        value, attempt = self.read(objective.function) * sign, reader.choices.attempt
-        convex = lambda: self._ratios(pending.resolved(reader, value), None)
-        goal = attempt(lambda: self._quadratic(value)) or attempt(convex)
-        return goal or self._ratios(*pending.as_quotients(reader, value))
-
-    def _ratios(self, tops: Expression, bottoms: Expression | None) -> Goal:
-        reader = self.reader
-        reason = "the function is not {}".format("concave" if self.problem.maximize else "convex")
-        reader.require_convex(tops, reason if bottoms is None else reason.replace("function", "numerator"))
-        if bottoms is None:
-            return Goal(tops.reshape(1))
-        up, down = reader.bends(bottoms)
-        reader.choices.forbid(up & down, "the denominator is neither convex nor concave")
-        shape = (max(tops.size, bottoms.size),)
-        return Goal(*(reader.compact(part.reshape(-1)).broadcast(shape) for part in (tops, bottoms)))
-
-    def _quadratic(self, value: Expression) -> Goal:
-        """A quadratic objective goes into the Newton system as it is."""
-        reader, size = self.reader, self.reader.size
-        terms = reader.terms_of(value, quadratics.Products)
-        if not terms.any():
-            raise UnreadableError("")
-        products, rest = (
-            value.only(terms).reshape(),
-            pending.resolved(reader, value.without(terms)).reshape(1),
-        )
-        left, right = quadratics.operands(reader, products)
-        if left is right and (left.counts == 1).all() and (left.sources < size).all():
-            weights, slope, offset = products.data, left.data, left.constant
-            matrix, linear = (add_up(2 * weights * slope * v, left.sources, size) for v in (slope, offset))
-            reader.choices.forbid(matrix < 0, "the quadratic form is not positive semidefinite")
-            constant = (weights * offset**2).sum()
-        elif size <= _DENSE_FORM_UP_TO:
-            whole = quadratics.form(reader, products)
-            matrix, linear, constant = 2 * whole[:size, :size], 2 * whole[size, :size], whole[size, size]
-            quadratics.factor(reader, matrix, reader.eps**0.5)
-        else:
-            raise UnreadableError("")
-        tops = self._ratios(rest, None).tops + reader.features(linear[None]) + reader.constant(constant)
-        return Goal(tops, None, Quadratic(matrices.sparse_if_cheaper(matrix)))
 
 
 def _like(piece: Piece, x: Array) -> Piece:

@@ -4,39 +4,11 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.patterns import join, library
-from ..objectives import CappedNorm
 from ..sets.pieces import Bounds, Curved, Rows
 from ..solution import Multipliers
 from .assembly import Place
 from .program import Program
 from .reading import Stated
-
-
-def reported(program: Program, value: Array) -> Array:
-    """The objective, in the sign that is minimised, where the program's has this value."""
-    xp, sign = library(value), program.problem._sign
-    if program.is_logarithmic:
-        return -xp.exp(-value)
-    return sign * program.problem.objective._report(
-        xp.maximum(value, 0) if _is_norm(program) else sign * value
-    )
-
-
-def _is_norm(program: Program) -> bool:
-    return type(program.problem.objective) is CappedNorm
-
-
-def bound(program: Program, value: Array, gap: Array) -> tuple[Array, Array]:
-    """A lower bound on the minimised objective, and how fast that objective grows with the program's."""
-    xp, level = library(value), reported(program, value)
-    rate = -level if program.is_logarithmic else xp.ones_like(value)
-    if _is_norm(program):
-        rate = xp.where((level > 0) & (level < program.problem.objective.cap), 0.5 / level, 0)  # type: ignore[attr-defined]
-    return reported(program, value - gap), rate
-
-
-def negligible(program: Program, value: Array) -> Array:
-    return value**0.5 if _is_norm(program) else value
 
 
 def pruned(certificate: Array, sizes: Array, tol: Array) -> Array:

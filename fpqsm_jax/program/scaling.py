@@ -61,6 +61,12 @@ class _Squares:
         return Matrix(self.straight.pattern, data**2, self.features, self.program.width)
 
 
+class _Tally(NamedTuple):
+    counts: Array  # of entries in each row
+    speaks: Array  # 1 for each row that has a say
+    uses: Array  # how many of those each variable is in
+
+
 class _Sweeps:
     """Steps that bring the squared size of each row's terms to their mean."""
 
@@ -68,36 +74,46 @@ class _Sweeps:
         self.program, self.squared, parts, cones = program, squared, program.parts, program.cones
         self.variables, self.is_linear = np.arange(program.width), np.arange(cones.size) < cones.linear
         on_rows = lambda flags, conic: join([flags, np.full(cones.size - cones.linear, conic)])
-        data = (squared.straight.data != 0).astype(program.dtype) + parts.is_bent
-        entries = Matrix(parts.pattern, data, squared.present, program.width)
-        self.counts = entries.times(program.xp.ones(program.width, program.dtype))
-        # A row with one entry says nothing of that variable's size, unless its cone ties it to others.
-        self.speaks = on_rows(parts.live | parts.soft, True) & ((self.counts > 1) | ~self.is_linear)
-        self.uses = entries.pull(self.speaks.astype(program.dtype))
+        present, in_use = (
+            (squared.straight.data != 0).astype(program.dtype),
+            on_rows(parts.live | parts.soft, True),
+        )
+
+        def tally(data: Array, variables: np.ndarray) -> _Tally:
+            entries = Matrix(parts.pattern, data, squared.present, program.width)
+            counts = entries.times(program.xp.asarray(variables, program.dtype))
+            # A row with one entry says nothing of that variable's size, unless its cone ties it to others.
+            speaks = (in_use & ((counts > 1) | ~self.is_linear)).astype(program.dtype)
+            return _Tally(counts, speaks, entries.pull(speaks))
+
+        self.on_x = tally(present, self.variables <= program.size)
+        self.on_all = tally(present + parts.is_bent, self.variables >= 0) if parts.lifted else self.on_x
         self.excludes_zero = self.is_linear & (on_rows(parts.equal, False) | (squared.limits < 0))
         self.of_sets = parts.of_sets
 
-    def _evened(self, matrix: Matrix, squares: Array, moving: np.ndarray) -> Array:
-        means = self.program.cones.shared(divide(matrix.times(squares), self.counts))
-        weights = matrix.pull(divide(self.speaks.astype(means.dtype), means))
-        return self.program.xp.where(moving & (weights > 0), divide(self.uses, weights), squares)
+    def _evened(self, matrix: Matrix, tally: _Tally, squares: Array, moving: np.ndarray) -> Array:
+        means = self.program.cones.shared(divide(matrix.times(squares), tally.counts))
+        weights = matrix.pull(divide(tally.speaks, means))
+        return self.program.xp.where(moving & (weights > 0), divide(tally.uses, weights), squares)
 
     def of_x(self, squares: Array) -> Array:
         """Evening out cannot tell how x compares with t where most limits are 0 or 1e20. The tightest can."""
         xp, shared, t = self.program.xp, self.program.cones.shared, self.program.size
         rest = self.squared.straight.times(xp.where(self.variables == t, 0, squares))
         reach = divide(shared(self.squared.limits**2) * squares[t], shared(rest))
-        limited = self.speaks & (reach > 0)
+        limited = (self.on_x.speaks > 0) & (reach > 0)
         limited = limited & (self.of_sets | ~xp.any(limited & self.of_sets))
         forced = xp.max(xp.where(limited & self.excludes_zero, reach, 0))
         tightest = xp.maximum(xp.min(xp.where(limited, reach, np.inf)), forced)
         growth = xp.where(xp.any(limited), xp.clip(tightest, _ROOM**-2, _ROOM**2) / tightest, 1)
         squares = xp.where(self.variables < t, squares, xp.where(self.variables == t, growth * squares, 0))
-        return self._evened(self.squared.straight, squares, self.variables <= t)
+        return self._evened(self.squared.straight, self.on_x, squares, self.variables <= t)
 
     def of_lifted(self, squares: Array) -> Array:
         """They start at nothing, so as to take their sizes from their functions'."""
-        return self._evened(self.squared.at(squares), squares, self.variables > self.program.size)
+        return self._evened(
+            self.squared.at(squares), self.on_all, squares, self.variables > self.program.size
+        )
 
 
 def scales(program: Program, x: Array) -> Scales:

@@ -1,3 +1,3 @@
 """Reading a user's function: what is affine, convex or concave in it, and its kinks as new variables."""
 
-from . import curved_rules, idioms, linear_rules  # noqa: F401  (they fill the table of rules)
+from . import control_rules, curved_rules, idioms, linear_rules  # noqa: F401  (they fill the table of rules)

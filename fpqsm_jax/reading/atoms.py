@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.patterns import library
+from .._core.matrix import cross
+from .._core.patterns import join, library
 from .expression import Expression, concatenate, stack
 from .reader import Cone, Lifted, Range, Reader
 
@@ -156,6 +157,9 @@ def norm(reader: Reader, entries: Expression, name: str = "2-norm") -> Expressio
     reach = lambda: Range(*((end**2).sum(0) ** 0.5 for end in _magnitudes(reader.range(entries))))
     length, limits = lift(reader, name, entries.shape[1:], reach)
     limits.append(second_order(length, entries))
+    if length.size == 1 and reader.is_affine(entries):
+        rows = lambda: join([reader.dense(entries), entries.constant[:, None]], 1)
+        reader.blocks[-1].gram = lambda: cross(*[rows()] * 2)  # type: ignore[attr-defined]
     return length
 
 

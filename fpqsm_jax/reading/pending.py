@@ -78,7 +78,13 @@ def quotient(reader: Reader, a: Expression, b: Expression) -> Expression:
     reason, advice = "the divisor may change sign", "Bound x with Box so that it cannot, or use Ratio."
     reader.choices.forbid(reader.range(b).lower < 0, reason, advice)
     a, b = a.broadcast(shape), b.broadcast(shape)
-    return reader.add(Quotients(a.size, None, a, b)).reshape(*shape)
+
+    def reach() -> Range:
+        lower, upper = reader.range(a)
+        xp, zero = library(lower, upper), np.zeros(shape, reader.dtype)
+        return Range(xp.where(lower < 0, -np.inf, zero), xp.where(upper > 0, np.inf, zero))
+
+    return reader.add(Quotients(a.size, reach, a, b)).reshape(*shape)
 
 
 def ordered(reader: Reader, values: Expression) -> Expression:

@@ -51,6 +51,7 @@ class Lifted(Block):
 
     name: str = ""
     limits: list[Any] = field(default_factory=list)
+    gram: Callable[[], Array] | None = None  # Q, for the one norm √((x, 1)ᵀQ(x, 1))
 
     @property
     def is_kink(self) -> bool:

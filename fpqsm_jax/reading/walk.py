@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.patterns import library
 from ..functions import host
 from ..functions.bound import Traced
 from ..functions.identity import params_key
@@ -87,7 +88,7 @@ class Walk:
             raise UnreadableError("a comparison is used as a number, which makes a jump")
         return value if isinstance(value, Expression) else self.reader.constant(value)
 
-    def run(self, function: Traced, x: Expression) -> Expression:
+    def run(self, function: Traced, x: Expression) -> Any:
         code = function.code
         values: dict[int, Any] = {0: x, **code.literals}
         for slot, array in zip(code.lifted, function.arrays):
@@ -108,10 +109,23 @@ class Walk:
             if outputs is operation.outputs:
                 results = self.apply(operation, [values[s] for s in slots], [code.dtypes[s] for s in slots])
                 values.update(zip(outputs, results))
-        result = values[first.get(code.results[0], code.results[0])]
-        if isinstance(result, Unread):
-            raise result.error
-        return self.expression(result)
+        return values[first.get(code.results[0], code.results[0])]
+
+    def unread(self, reason: str) -> Unread:
+        return Unread(UnreadableError(reason))
+
+    def derived(self, part: Any, whole: Any) -> Any:
+        if is_constant(part):
+            part = _own(part if hasattr(part, "ndim") and part.ndim else library(part).asarray(part))
+            self._origins[id(part)] = part, self.origin(whole)
+        return part
+
+    def through(self, body: Any, inputs: Any) -> list[Any]:
+        operation, results = self.operation, host.through(body, inputs, self.apply)
+        if failed := [value.error for value in results if isinstance(value, Unread)]:
+            failed[0].operation = operation
+            raise failed[0]
+        return results
 
     def apply(self, operation: Any, inputs: list[Any], dtypes: list[Any] | None = None) -> list[Any]:
         if all(map(is_constant, inputs)):
@@ -146,11 +160,7 @@ class Walk:
         if name in RULES:
             return RULES[name](self, *inputs, **operation.params)
         if (body := host.body_of(operation)) is not None:
-            results = host.through(body, inputs, self.apply)
-            if failed := [value.error for value in results if isinstance(value, Unread)]:
-                failed[0].operation = operation
-                raise failed[0]
-            return results
+            return self.through(body, inputs)
         raise UnreadableError("no rule gives its curvature")
 
 
@@ -163,7 +173,15 @@ def _own(value: Any) -> Any:
     return value.view() if isinstance(value, np.ndarray) else value
 
 
-def read(reader: Reader, function: Any, x: Expression) -> Expression:
+def readable(function: Any) -> Traced:
     if not isinstance(function, Traced):
         raise UnreadableError("its code cannot be seen")
-    return Walk(reader).run(function, x).reshape(-1)
+    return function
+
+
+def read(reader: Reader, function: Any, x: Expression) -> Expression:
+    """The function's values, as a vector."""
+    walk = Walk(reader)
+    if isinstance(result := walk.run(readable(function), x), Unread):
+        raise result.error
+    return walk.expression(result).reshape(-1)

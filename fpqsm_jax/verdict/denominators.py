@@ -25,7 +25,7 @@ def can_change_sign(reading: Reading) -> bool:
     is_ratio = (
         reading.goal.bottoms is not None and not reading.problem.objective._traits().positive_denominator
     )
-    return is_ratio and not reading.has_kinked_denominator
+    return is_ratio and not reading.goal.is_turned and not reading.has_kinked_denominator
 
 
 def suspects(reading: Reading) -> Array:

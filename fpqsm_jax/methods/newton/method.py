@@ -1,6 +1,5 @@
 """The method, put together from its parts."""
 
-import os
 from typing import Any
 
 import jax
@@ -18,18 +17,19 @@ from ...solution import Cause, Status
 from ..base import RUNNING, Method, Report, State
 from ..tolerance import SMALLEST_SHARE
 from . import start, termination
+from .frame import Frame, frame_at, least_factor
 from .questions import turn
-from .state import Answer, Progress, Setup, Work
-from .step import Frame, Moved, Residuals, step
+from .state import Answer, Iterate, Progress, Work
+from .step import step
+from .termination import Measures
 
 _STEPS = 300
 _SHORTEST_STEP = 1e-10  # below this nothing changes
 _OVERSHOT = (
     1e-6  # of the allowed gap; a complementarity below it with residuals left shows that rounding rules
 )
-_CENTRED_BY = float(
-    os.environ.get("CENT", 0.1)
-)  # of the residuals' part of the gap; a smooth program's complementarity stays above it
+# Of the residuals' part of the gap: what a smooth program's complementarity stays above, with τ free and fixed.
+_CENTRED_BY = 0.01, 0.1
 # Added to a Hessian that is not positive definite, then raised or lowered, as in Wächter and Biegler (2006).
 _FIRST_CONVEXITY, _RAISED, _LOWERED, _MOST_CONVEXITY = 1e-4, 30.0, 1 / 3, 1e20
 _NEAR_SHARE = 1e-4  # times tol: the feasible point's share in one that nears an infimum at infinity
@@ -104,102 +104,54 @@ class Newton(Method):
         return put(repeat_while(going, advance, put(state, None)), setup)
 
     def _step(self, work: Work, state: State, tol: Array) -> tuple[Array, Progress]:
-        now: Progress = state.inner
-        work = self._settled(work, state)
-        program, xp, found, iterate = work.program, work.program.xp, now.setup.scales, now.iterate
-        frame = _frame(work, now)
-        measures, is_near = termination.rough(program, found, iterate, frame, tol)
-        squares = lambda: work.squares or frame.local.matrix.entrywise(lambda v: v * v)
-        exact = lambda: termination.exact(
-            program, found, iterate, frame, squares(), now.question, tol, measures
-        )
-        measures = when(is_near | (now.question != Question.OPTIMUM), exact, measures)
+        work, now = self._settled(work, state), state.inner
+        program, xp, iterate = work.program, work.program.xp, now.iterate
+        frame = frame_at(work, now)
+        measures = termination.measure(work, now, frame, tol)
         asked, value = now.question == Question.OPTIMUM, frame.local.value
-        undefined = ~xp.isfinite(measures.gap) & asked
         reached = Answer(*(part / iterate.tau for part in (measures.z, *iterate[1:3])), value, *measures[1:4])
         now = now._replace(answer=select(asked & (measures.error <= now.answer.error), reached, now.answer))
 
-        products = (iterate.slack * iterate.dual).sum() / iterate.tau**2
-        least_gap = (
-            xp.where(frame.embedded, float(os.environ.get("CE", 0.01)), _CENTRED_BY)
-            * xp.maximum(measures.gap - products, measures.allowed)
-            * iterate.tau**2
-        )
-        goes_on = xp.where(now.question == Question.FEASIBILITY, ~measures.feasible, ~(measures.error <= 1))
-        goes_on = goes_on & ~(measures.infeasible | measures.unbounded | undefined)
-        move = lambda: step(
-            program, work.back_end, found, iterate, frame, now.question, now.convexity, least_gap
-        )
-        moved = when(goes_on & (now.margin == 0), move, Moved(iterate, xp.ones_like(value)))
-        if program.needs_inside:
-            fitted = start.fitted(program, now.setup, iterate, frame.local, frame.inequality, now.margin)
-            moved = moved._replace(iterate=select(now.margin > 0, fitted, moved.iterate))
+        undefined = ~xp.isfinite(measures.gap) & asked
+        is_open = xp.where(now.question == Question.FEASIBILITY, ~measures.feasible, ~(measures.error <= 1))
+        is_open = is_open & ~(measures.infeasible | measures.unbounded | undefined)
+        moved, convexity, stuck = _move(work, now, frame, measures, is_open)
 
-        failed = ~xp.isfinite(moved.length + moved.iterate.z.sum())
-        eps = epsilon(value)
-        first, most = (_FIRST_CONVEXITY, _MOST_CONVEXITY) if program.boxes else (eps**0.625, eps**0.25)
-        convexity = xp.where(failed, xp.maximum(_RAISED * now.convexity, first), _LOWERED * now.convexity)
-        mu_floor = xp.where(asked & (measures.allowed > 0), _OVERSHOT * measures.allowed, 0) * (
-            iterate.kappa < iterate.tau * frame.cost
-        )
-        stuck = (
-            (moved.length < _SHORTEST_STEP)
-            | (convexity > most)
-            | (
-                frame.embedded
-                & (products < mu_floor)
-                & (abs(value) > _OVERSHOT * measures.gap)
-                & (products < _OVERSHOT * abs(value))
-            )
-        )
-        stuck |= frame.embedded & (products * iterate.tau**2 < eps**2.5 * frame.cost)
         next_turn = turn(program, now, measures, value, stuck, undefined, tol)
-        here = program.x(iterate.z)
-        witness = xp.where(~asked & measures.feasible, here, now.witness)
-        is_new, ended = next_turn.question != now.question, next_turn.status != RUNNING
-        origin = xp.where(
-            next_turn.question == Question.OPTIMUM,
-            start.inside(program, witness, 0 * witness),
-            now.setup.origin,
-        )
-        restart = lambda: start.cold(program, now.setup._replace(origin=origin), next_turn.question)
-        iterate = when(is_new, restart, select(failed | ended, iterate, moved.iterate))
+        keeps_witness = program.is_logarithmic & (now.question == Question.NUMERATOR)  # it names the factor
+        witness = xp.where(~asked & measures.feasible & ~keeps_witness, program.x(iterate.z), now.witness)
+        is_new, question = next_turn.question != now.question, next_turn.question
+        origin = xp.where(question == Question.OPTIMUM, witness, now.setup.origin)
+        restart = lambda: start.cold(program, now.setup._replace(origin=origin), question)
         now = now._replace(
-            iterate=iterate,
+            iterate=when(is_new, restart, select(next_turn.status == RUNNING, moved, iterate)),
             witness=witness,
-            margin=(is_new & program.needs_inside & (next_turn.question != Question.FEASIBILITY)).astype(
-                value.dtype
-            ),
+            margin=(is_new & program.needs_inside & (question != Question.FEASIBILITY)).astype(value.dtype),
             convexity=xp.where(is_new, 0, convexity),
             **next_turn._asdict(),
         )
-        has_answer = (now.finding == Status.OPTIMAL) | (
-            (now.finding == Status.STALLED) & xp.isfinite(now.answer.error)
-        )
-        has_answer &= (now.cause != Cause.NUMERATOR) & (now.status != Status.INFEASIBLE)
-        x = xp.where(
-            has_answer,
-            program.x(_beyond(program, now, xp.where(now.answer.z[program.size] == 0, _NEAR_SHARE * tol, 0))),
-            xp.where(now.question == Question.OPTIMUM, program.x(iterate.z), witness),
-        )
+        x = _point(program, now, tol)
         return xp.where(xp.all(xp.isfinite(x)), x, state.point), now
 
     def _report(self, work: Work, state: State, tol: Array) -> Report:
         program, xp, now = work.program, work.program.xp, state.inner
         answer, found, t = now.answer, now.setup.scales, program.size
         infeasible = now.status == Status.INFEASIBLE
-        bound, rate = recovery.bound(program, answer.value, answer.gap)
+        (value, rate), bound = program.outer(answer.value), program.outer(answer.value - answer.gap)[0]
+        negligible = xp.abs(program.outer(answer.value + answer.negligible)[0] - value)
+        gap = xp.where(xp.isfinite(answer.error) & ~infeasible, value - bound, np.inf)
+        bound, gap, rate = (xp.where(now.cause == Cause.ZERO_FACTORS, 0, part) for part in (bound, gap, rate))
         certificate = recovery.pruned(now.iterate.dual, found.rows, tol)
         dual = xp.where(infeasible, certificate, answer.dual * answer.z[t] * rate)
         multipliers, conflict = recovery.multipliers(program, dual, state.point)
         return Report(
             status=xp.where(now.status == RUNNING, int(Status.MAX_STEPS), now.status),
             cause=now.cause,
-            gap=xp.where(xp.isfinite(answer.error) & ~infeasible, rate * answer.gap, np.inf),
+            gap=gap,
             multipliers=multipliers,
             conflict=conflict,
             bound=bound,
-            negligible=recovery.negligible(program, answer.negligible),
+            negligible=negligible,
             floor=SMALLEST_SHARE * start.x_sizes(program, found),
             far=program.x(_beyond(program, now, _FAR_SHARE)),
         )
@@ -212,27 +164,44 @@ def _beyond(program: Program, now: Progress, share: Array | float) -> Array:
     return z[: program.size + 1] + size * join([now.witness, xp.ones_like(now.witness[:1])])
 
 
-def _frame(work: Work, now: Progress) -> Frame:
-    program, xp, found, iterate = work.program, work.program.xp, now.setup.scales, now.iterate
-    z, slack, dual = (part / iterate.tau for part in iterate[:3])
-    local = program.local(
-        z, slack, dual, found.balances, now.question, work.matrix, work.back_end.forms_hessian
+def _point(program: Program, now: Progress, tol: Array) -> Array:
+    """The x that the run would return now."""
+    xp, answer, t = program.xp, now.answer, program.size
+    has_answer = (now.finding == Status.OPTIMAL) | (
+        (now.finding == Status.STALLED) & xp.isfinite(answer.error)
     )
-    if work.matrix is None:
-        local = local._replace(matrix=work.back_end.adopt(local.matrix))
-    inequality, equality = start.kinds(program, found, now.question)
-    is_test = now.question == Question.FEASIBILITY
-    centre = program.cones.identity(program.dtype) * start.in_cone(program, inequality)
-    rhs = xp.where(is_test, -centre * found.rows, local.rhs)
-    values, pulled = local.matrix.times(iterate.z), local.pulled * iterate.tau
-    counted = start.in_cone(program, inequality | equality | (local.stiffness > 0))
-    residuals = Residuals(
-        iterate.tau * local.gradient - pulled,
-        xp.where(counted, values - rhs * iterate.tau - iterate.slack, 0),
-        (rhs * iterate.dual).sum() - (local.gradient * iterate.z).sum() - iterate.kappa,
+    has_answer = has_answer & (now.cause != Cause.NUMERATOR) & (now.status != Status.INFEASIBLE)
+    z = xp.where(
+        has_answer,
+        _beyond(program, now, xp.where(answer.z[t] == 0, _NEAR_SHARE * tol, 0)),
+        now.iterate.z[: t + 1],
     )
-    embedded = is_test | (not (program.needs_inside or (program.is_smooth and os.environ.get("NOEMB"))))
-    if program.is_logarithmic and not os.environ.get("NOEMB"):
-        embedded = is_test | True
-    cost = start.cost_size(program, found, now.question)
-    return Frame(local, rhs, inequality, equality, cost, embedded, values, pulled, residuals)
+    x = xp.where(has_answer | (now.question == Question.OPTIMUM), program.x(z), now.witness)
+    if program.is_logarithmic:
+        x = xp.where(now.cause == Cause.ZERO_FACTORS, now.witness * (1 - least_factor(program, now)), x)
+    return x
+
+
+def _move(
+    work: Work, now: Progress, frame: Frame, measures: Measures, is_open: Array
+) -> tuple[Iterate, Array, Array]:
+    """The next iterate, what to add to its Hessian, and whether no further step can help."""
+    program, xp, iterate, eps = work.program, work.program.xp, now.iterate, epsilon(now.margin)
+    products = (iterate.slack * iterate.dual).sum()
+    rest = xp.maximum(measures.gap * iterate.tau**2 - products, measures.allowed * iterate.tau**2)
+    move = lambda: step(work, now, frame, xp.where(frame.embedded, *_CENTRED_BY) * rest)
+    moved, length = when(is_open & (now.margin == 0), move, (iterate, xp.ones_like(products)))
+    if program.needs_inside:
+        fitted = start.fitted(program, now.setup, iterate, frame.local, frame.inequality, now.margin)
+        moved = select(now.margin > 0, fitted, moved)
+    failed = ~xp.isfinite(length + moved.z.sum())
+    first, most = (_FIRST_CONVEXITY, _MOST_CONVEXITY) if program.boxes else (eps**0.625, eps**0.25)
+    convexity = xp.where(failed, xp.maximum(_RAISED * now.convexity, first), _LOWERED * now.convexity)
+    is_settling = (now.question == Question.OPTIMUM) & (iterate.kappa < iterate.tau * frame.cost)
+    overshot = is_settling & (products < _OVERSHOT * measures.allowed * iterate.tau**2)
+    exhausted = frame.embedded & (overshot | (products < eps**2.5 * frame.cost))
+    return (
+        select(failed, iterate, moved),
+        convexity,
+        (length < _SHORTEST_STEP) | (convexity > most) | exhausted,
+    )

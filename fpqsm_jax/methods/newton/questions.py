@@ -10,6 +10,7 @@ from ..._core.arrays import Array
 from ...program.program import Program, Question
 from ...solution import Cause, Status
 from ..base import RUNNING, first_verdict
+from .frame import least_factor
 from .state import Progress
 from .termination import Measures
 
@@ -48,22 +49,40 @@ def turn(
     is_negative = (finding == Status.UNBOUNDED) | (
         answer.value < -answer.negligible - xp.where(finding == Status.OPTIMAL, 0, answer.gap)
     )
-    mismatched = (
-        xp.where(is_negative, program.bends_down, program.bends_up)
-        & (finding != Status.INFEASIBLE)
-        & (finding != Status.NUMERICAL_ERROR)
-    )
-    plain = (ending == Status.OPTIMAL) & ~is_far & ~mismatched
+    mismatched = xp.where(is_negative, program.bends_down, program.bends_up)
+    mismatched = mismatched & (finding != Status.INFEASIBLE) & (finding != Status.NUMERICAL_ERROR)
+    if program.is_turned:  # no point has a numerator of 1, or one has it at no risk
+        mismatched, is_negative = finding == Status.INFEASIBLE, xp.asarray(False)
+        finding = xp.where(
+            (finding == Status.OPTIMAL) & (answer.value <= answer.negligible), int(Status.UNBOUNDED), finding
+        )
+    if program.is_logarithmic:  # its optimum is infinite if a factor cannot be positive
+        mismatched = (finding != Status.OPTIMAL) & (finding != RUNNING)
+    plain = (ending == Status.OPTIMAL) & (finding == Status.OPTIMAL) & ~is_far & ~mismatched
     # A function that is undefined at the start gets one more, from a feasible point.
     is_retry = asked & (now.finding == Status.NUMERICAL_ERROR)
     has_point = tested & measures.feasible
-    goes_back = has_point & (finding == Status.NUMERICAL_ERROR) & program.needs_inside
+    goes_back = has_point & (finding == Status.NUMERICAL_ERROR) & bool(program.boxes) & ~mismatched
     to_test, to_sign = asked & (ending != RUNNING) & ~plain & ~(is_retry & undefined), has_point & mismatched
     is_wrong = xp.where(
         is_negative,
         measures.unbounded | (measures.feasible & (value < -measures.negligible - measures.gap)),
         solved & (value > measures.negligible),
     )
+    is_zero = xp.asarray(False)
+    if program.is_logarithmic:
+        is_wrong, is_zero = (
+            is_zero,
+            signed
+            & measures.feasible
+            & (
+                measures.gap - value
+                <= tol
+                * now.setup.scales.columns[: program.size]
+                @ least_factor(program, now)
+                / now.setup.scales.columns[program.size]
+            ),
+        )
     settled = (has_point & ~to_sign & ~goes_back) | (signed & (ending != RUNNING))
     empty = (
         settled
@@ -77,10 +96,12 @@ def turn(
         (is_retry & undefined, Status.NUMERICAL_ERROR, Cause.UNDEFINED),
         (tested & measures.infeasible & ~has_point, Status.INFEASIBLE, Cause.NONE),
         (tested & stuck & ~has_point, Status.STALLED, Cause.NONE),
+        (is_zero, Status.OPTIMAL, Cause.ZERO_FACTORS),
         (signed & is_wrong, Status.NOT_QUASICONVEX, Cause.NUMERATOR),
         (empty & program.is_ratio, Status.NOT_QUASICONVEX, Cause.DENOMINATOR),
         (empty, Status.NUMERICAL_ERROR, Cause.UNDEFINED),
         (settled & (finding == Status.OPTIMAL), Status.OPTIMAL, Cause.NONE),
+        (settled & (finding == Status.UNBOUNDED) & program.is_turned, Status.UNBOUNDED, Cause.NO_RISK),
         (settled & (finding == Status.UNBOUNDED), Status.UNBOUNDED, Cause.NONE),
         (settled, Status.STALLED, Cause.NONE),
     )

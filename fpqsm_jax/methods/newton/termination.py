@@ -11,8 +11,8 @@ from ...program.matrix import Matrix, padded
 from ...program.program import Program, Question
 from ...program.scaling import Scales
 from ..tolerance import SMALLEST_SHARE, horizon, negligible
-from .state import Iterate
-from .step import Frame
+from .frame import Frame
+from .state import Iterate, Progress, Work
 
 SAFETY = 0.5  # of the tolerance, so that the judge's own rounding does not undo a claim
 
@@ -28,19 +28,35 @@ class Measures(NamedTuple):
     unbounded: Array
 
 
-def rough(program: Program, found: Scales, now: Iterate, frame: Frame, tol: Array) -> tuple[Measures, Array]:
+def measure(work: Work, now: Progress, frame: Frame, tol: Array) -> Measures:
+    at = work.program, now.setup.scales, now.iterate, frame
+    measures, is_near = _rough(*at, now.question, tol)
+    squares = lambda: work.squares or frame.local.matrix.entrywise(lambda v: v * v)
+    exact = lambda: _exact(*at, squares(), now.question, tol, measures)
+    return when(is_near | (now.question != Question.OPTIMUM), exact, measures)
+
+
+def _rough(
+    program: Program, found: Scales, now: Iterate, frame: Frame, question: Array, tol: Array
+) -> tuple[Measures, Array]:
     """What costs no product with the matrix, and whether the rest could change anything."""
     xp, r, value = program.xp, frame.residuals, frame.local.value
     products = (now.slack * now.dual).sum()
     gap = (products + xp.abs(now.dual * r.primal).sum() + xp.abs(now.z * r.dual).sum()) / now.tau**2
-    allowed = SAFETY * tol * (1 if program.is_logarithmic else xp.abs(value))
+    reported, slope = program.outer(value)
+    size = xp.where(slope > 0, xp.abs(reported) / slope, xp.abs(value))
+    allowed = (
+        SAFETY
+        * tol
+        * xp.where(question == Question.OPTIMUM, 1 if program.is_logarithmic else size, xp.abs(value))
+    )
     no = xp.asarray(False)
     # No z of ordinary size can satisfy the rows if their sum with these weights is so nearly constant.
     infeasible = xp.max(xp.abs(frame.pulled) * found.columns) < tol * (frame.rhs * now.dual).sum()
     measures = Measures(now.z, gap, 0 * gap, gap + np.inf, allowed + 0 * gap, no, infeasible, no)
     products = products / now.tau**2
     may_be_zero = (products <= xp.sqrt(tol) * frame.cost) & (
-        xp.abs(value) <= xp.maximum(gap, negligible(frame.cost, 0)) / xp.sqrt(tol)
+        allowed / tol <= xp.maximum(gap, negligible(frame.cost, 0)) / xp.sqrt(tol)
     )
     is_close = (products <= allowed) | (may_be_zero & (products <= epsilon(gap) ** 0.5 * frame.cost))
     return measures, is_close | _runs_away(program, found, now, frame, tol)
@@ -96,7 +112,7 @@ def _violation(
     return xp.max(xp.where(excess > 0, excess / terms, 0)) / (SAFETY * tol), terms
 
 
-def exact(
+def _exact(
     program: Program,
     found: Scales,
     now: Iterate,
@@ -130,9 +146,9 @@ def exact(
         cancelling = cancelling + xp.abs(local.hessian.times(now.z) * now.z).sum() / now.tau**2
     # The size at the start may be out of date, and the slope here says by how much.
     size = xp.minimum(frame.cost, xp.abs(local.gradient * found.columns).sum() / epsilon(z))
-    zero = xp.where(program.is_logarithmic, 0, negligible(cancelling, size))
+    zero = xp.where(program.is_logarithmic & (question == Question.OPTIMUM), 0, negligible(cancelling, size))
     allowed = xp.where(
-        xp.abs(local.value) <= SAFETY * zero, xp.maximum(SAFETY * zero, so_far.allowed), so_far.allowed
+        so_far.allowed <= SAFETY**2 * tol * zero, xp.maximum(SAFETY * zero, so_far.allowed), so_far.allowed
     )
     forces = squares.pull(now.dual**2) ** 0.5 + xp.abs(local.gradient) * now.tau
     dual = xp.max((xp.abs(r.dual) - tol * forces) * found.columns) / now.tau
