@@ -78,8 +78,7 @@ def _tried(logs: Array, job: run.Job, points: Array, steps: int) -> tuple[Array,
 def _uphill(logs: Array, job: run.Job, points: Array, noise: Array, steps: int) -> Array:
     """The loss's unit gradient, from a pair of rules near `logs` for each row of `noise`."""
     one = lambda logs, x: jax.value_and_grad(_outcome, has_aux=True)(logs, job, x, steps)
-    centres = logs + jnp.linspace(-_MARGIN, _MARGIN, len(noise), dtype=logs.dtype)[:, None]
-    rules = jnp.concatenate([centres + _SPREAD * noise, centres - _SPREAD * noise])
+    rules = logs + _SPREAD * jnp.concatenate([noise, -noise])
     (losses, infeasible), slopes = jax.vmap(one)(rules, jnp.tile(points, (2, 1)))
     (up, down), (up_fails, down_fails) = losses.reshape(2, -1), infeasible.reshape(2, -1)
     rise = jnp.where(jnp.isfinite(up - down), up - down, 0)
