@@ -65,7 +65,7 @@ def bounded(seed: int = 0, n: int = 100, m: int = 100) -> Experiment:
 
 def conflicting(seed: int = 0, n: int = 100, m: int = 100) -> Experiment:
     """Section 4.3: limits that conflict. At the paper's size the best compromise forces most factors
-    to zero, so the efficiency is 0 on all of it, and only fixed-budget runs are of interest.
+    to zero, so the efficiency is 0 on all of it. `solve` says so.
     """
     objective, rows, limits, starts = _draw(seed, n, m)
     limits[:, 0] = np.sort(limits[:, 0])[::-1]  # at least one row conflicts

@@ -16,6 +16,7 @@ from .matrix import Matrix
 from .program import Program
 
 _SWEEPS = 4  # each spreads what is known of the sizes by one more row
+_NOISE = 1e-11  # times a row's length; a smaller limit is believed only if there is no other
 _ROOM = 30.0  # x may be taken to be this many times larger or smaller than its tightest limit suggests
 
 
@@ -89,7 +90,10 @@ class _Sweeps:
         self.on_x = tally(present, self.variables <= program.size)
         self.on_all = tally(present + parts.is_bent, self.variables >= 0) if parts.lifted else self.on_x
         self.excludes_zero = self.is_linear & (on_rows(parts.equal, False) | (squared.limits < 0))
-        self.of_sets = parts.of_sets
+        # Files of real models hold limits such as 1e-13 that stand for 0.
+        lengths = squared.straight.times(program.xp.asarray(self.variables < program.size, program.dtype))
+        is_noise = squared.limits**2 < _NOISE**2 * lengths
+        self.trusted = parts.of_sets & ~(is_noise & self.is_linear)
 
     def _evened(self, matrix: Matrix, tally: _Tally, squares: Array, moving: np.ndarray) -> Array:
         means = self.program.cones.shared(divide(matrix.times(squares), tally.counts))
@@ -102,7 +106,7 @@ class _Sweeps:
         rest = self.squared.straight.times(xp.where(self.variables == t, 0, squares))
         reach = divide(shared(self.squared.limits**2) * squares[t], shared(rest))
         limited = (self.on_x.speaks > 0) & (reach > 0)
-        limited = limited & (self.of_sets | ~xp.any(limited & self.of_sets))
+        limited = limited & (self.trusted | ~xp.any(limited & self.trusted))
         forced = xp.max(xp.where(limited & self.excludes_zero, reach, 0))
         tightest = xp.maximum(xp.min(xp.where(limited, reach, np.inf)), forced)
         growth = xp.where(xp.any(limited), xp.clip(tightest, _ROOM**-2, _ROOM**2) / tightest, 1)

@@ -199,6 +199,8 @@ def _move(
     convexity = xp.where(failed, xp.maximum(_RAISED * now.convexity, first), _LOWERED * now.convexity)
     is_settling = (now.question == Question.OPTIMUM) & (iterate.kappa < iterate.tau * frame.cost)
     overshot = is_settling & (products < _OVERSHOT * measures.allowed * iterate.tau**2)
+    if program.is_logarithmic:  # the price of a factor grows without limit if it cannot be positive
+        overshot = overshot | (xp.max(xp.abs(iterate.dual) * now.setup.scales.rows) * eps**0.5 > iterate.tau * frame.cost) & is_settling
     exhausted = frame.embedded & (overshot | (products < eps**2.5 * frame.cost))
     return (
         select(failed, iterate, moved),
