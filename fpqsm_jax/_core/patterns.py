@@ -19,6 +19,7 @@ from .arrays import Array
 
 Indices = np.ndarray
 _MOST_RUNS = 32  # each is code to compile
+_GATHERED_UP_TO = 4096  # entries of a dense result; under `vmap` a scatter is a loop over its entries
 _MOST_UNROLLED = 8  # entries of a row that are added one by one; more are summed along an axis
 
 
@@ -115,6 +116,10 @@ class Pattern:
             matrix = np.zeros(self.shape, merged.dtype)
             matrix.flat[places] = merged
             return matrix
+        if self.shape[0] * self.shape[1] <= _GATHERED_UP_TO:
+            index = np.full(self.shape[0] * self.shape[1], len(places))
+            index[places] = np.arange(len(places))
+            return take(jnp.append(merged, jnp.zeros(1, merged.dtype)), index).reshape(self.shape)
         where = np.divmod(places, self.shape[1])
         return jnp.zeros(self.shape, data.dtype).at[where].set(merged, unique_indices=True)
 
@@ -131,11 +136,20 @@ class Pattern:
             if not len(self.rows):
                 return jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
             if self._runs is None:
-                terms = as_column(data, x) * take(x, self.columns)
-                return jax.ops.segment_sum(terms, self.rows, self.shape[0], mode="promise_in_bounds")
+                return self._summed(as_column(data, x) * take(x, self.columns))
             return join([self._run(*pair, x) for pair in zip(self._runs, arranged or self._arranged(data))])
 
         return times
+
+    def _summed(self, terms: Array) -> Array:
+        order, starts = self._by_row
+        longest = np.diff(starts).max()
+        if longest * self.shape[0] > max(_GATHERED_UP_TO, 3 * len(order)):
+            return jax.ops.segment_sum(terms, self.rows, self.shape[0], mode="promise_in_bounds")
+        places = starts[:-1] + np.arange(longest)[:, None]
+        index = np.where(places < starts[1:], order[np.minimum(places, len(order) - 1)], len(order))
+        filled = jnp.concatenate([terms, jnp.zeros_like(terms[:1])])
+        return take(filled, index.ravel()).reshape(*index.shape, *terms.shape[1:]).sum(0)
 
     def _arranged(self, data: Array) -> list[list[Array]]:
         unrolled = lambda run: run.T if run.shape[1] <= _MOST_UNROLLED else [run.ravel()]

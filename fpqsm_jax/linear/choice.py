@@ -47,7 +47,7 @@ def choose(program: Program, matrix_free: bool | None) -> BackEnd:
             and (matrix_free is False or _sparse_flops(program) <= _MOST_SPARSE_FLOPS)
         ):
             return SparseDirect(cones, needs_host=not is_small, convex=not program.boxes)
-    if is_small:
+    if is_small and not (program.is_fixed and width == size + 1 and not cones.degree):
         return Dense(cones)
     has_sparse = any(isinstance(block, matrices.Sparse) for block in blocks)
     needed = program.dtype.itemsize * size * (6 * size + 4 * (pattern.shape[1] - size))

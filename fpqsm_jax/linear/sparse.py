@@ -99,7 +99,7 @@ class _Factors:
 class SparseDirect(BackEnd):
     """The system is [[P, Rᵀ], [R, −1/d]], for the linear rows R that are in use and each cone's spike."""
 
-    name = "sparse LDLᵀ"
+    name, regularisation = "sparse LDLᵀ", 0.7
 
     def __init__(self, cones: Cones, needs_host: bool, convex: bool) -> None:
         super().__init__(cones)

@@ -114,7 +114,7 @@ class Newton(Method):
 
         undefined = ~xp.isfinite(measures.gap) & asked
         is_open = xp.where(now.question == Question.FEASIBILITY, ~measures.feasible, ~(measures.error <= 1))
-        is_open = is_open & ~(measures.infeasible | measures.unbounded | undefined)
+        is_open = is_open & ~(measures.infeasible | measures.unbounded | undefined) & (now.status == RUNNING)
         moved, convexity, stuck = _move(work, now, frame, measures, is_open)
 
         next_turn = turn(program, now, measures, value, stuck, undefined, tol)
@@ -189,7 +189,7 @@ def _move(
     program, xp, iterate, eps = work.program, work.program.xp, now.iterate, epsilon(now.margin)
     products = (iterate.slack * iterate.dual).sum()
     rest = xp.maximum(measures.gap * iterate.tau**2 - products, measures.allowed * iterate.tau**2)
-    move = lambda: step(work, now, frame, xp.where(frame.embedded, *_CENTRED_BY) * rest)
+    move = lambda: step(work, now, frame, xp.where(frame.embedded, *_CENTRED_BY) * rest, is_open)
     moved, length = when(is_open & (now.margin == 0), move, (iterate, xp.ones_like(products)))
     if program.needs_inside:
         fitted = start.fitted(program, now.setup, iterate, frame.local, frame.inequality, now.margin)
@@ -200,7 +200,11 @@ def _move(
     is_settling = (now.question == Question.OPTIMUM) & (iterate.kappa < iterate.tau * frame.cost)
     overshot = is_settling & (products < _OVERSHOT * measures.allowed * iterate.tau**2)
     if program.is_logarithmic:  # the price of a factor grows without limit if it cannot be positive
-        overshot = overshot | (xp.max(xp.abs(iterate.dual) * now.setup.scales.rows) * eps**0.5 > iterate.tau * frame.cost) & is_settling
+        overshot = (
+            overshot
+            | (xp.max(xp.abs(iterate.dual) * now.setup.scales.rows) * eps**0.5 > iterate.tau * frame.cost)
+            & is_settling
+        )
     exhausted = frame.embedded & (overshot | (products < eps**2.5 * frame.cost))
     return (
         select(failed, iterate, moved),

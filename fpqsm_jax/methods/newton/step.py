@@ -15,16 +15,19 @@ from .system import ROUNDING, Direction, System
 
 _TO_BOUNDARY = 0.99  # of the longest step
 _NEAREST = 0.9999  # the same after a full predictor, with no curved cone to stay centred in
-_REFINED = 1e-3  # the error left in a step, beside the residuals that it is to remove
+_REFINED = 1e-2  # the error left in a step, beside the residuals that it is to remove
 _NOISE_FROM = 100.0
 _ARMIJO = 0.9  # of the curvature along a step, by which the Lagrangian may exceed its tangent
 _SHORTEST = 2.0**-40
 
 
-def step(work: Work, progress: Progress, frame: Frame, least_gap: Array) -> tuple[Iterate, Array]:
+def step(
+    work: Work, progress: Progress, frame: Frame, least_gap: Array, is_open: Array
+) -> tuple[Iterate, Array]:
     """The next iterate, and the step's length, which is NaN if the system could not be solved.
 
-    `least_gap` is the complementarity below which there is no use in aiming.
+    `least_gap` is the complementarity below which there is no use in aiming. A lane of a batch that is
+    not `is_open` makes no other wait for it.
     """
     program, now = work.program, progress.iterate
     xp, linear, r = program.xp, program.cones.linear, frame.residuals
@@ -78,13 +81,17 @@ def step(work: Work, progress: Progress, frame: Frame, least_gap: Array) -> tupl
     residual = system.size(r)
     # Rounding in the factors is of no account until the residuals are small.
     checked = ~(residual > epsilon(mu) ** 0.25) | (progress.convexity > 0) | work.back_end.is_inexact
-    *direction, error = system.refined(rhs(*combined), _REFINED * residual, checked)
+    *direction, error = system.refined(
+        rhs(*combined), _REFINED * xp.maximum(residual, mu / frame.cost), checked & is_open
+    )
     change = completed(*direction, *combined)
     share = xp.clip(1 - (1 - reach) / 10, _TO_BOUNDARY, _TO_BOUNDARY if program.cones.degree else _NEAREST)
     length = share / xp.maximum(rate(change), share)
     moved = lambda length: Iterate(*(old + length * new for old, new in zip(now, change)))
     if program.is_smooth:
-        length = _backtracked(program, system, now, change, moved, length, progress.question, products)
+        length = _backtracked(
+            program, system, now, change, moved, length, progress.question, products, is_open
+        )
     # A step that would raise the residuals far above both their size and the complementarity is all rounding.
     is_noise = error > _NOISE_FROM * xp.maximum(residual, xp.maximum(mu / frame.cost, epsilon(mu) ** 0.75))
     return moved(length), xp.where(is_noise, np.nan, length)
@@ -99,6 +106,7 @@ def _backtracked(
     length: Array,
     question: Array,
     products: Array,
+    is_open: Array,
 ) -> Array:
     """Armijo's rule on the Lagrangian, with the complementarity as its slack."""
     xp, local, linear = library(now.z), system.frame.local, program.cones.linear
@@ -118,5 +126,5 @@ def _backtracked(
             length > _SHORTEST
         )
 
-    length = repeat_while(is_too_long, lambda length: length / 2, length)
+    length = repeat_while(lambda length: is_open & is_too_long(length), lambda length: length / 2, length)
     return xp.where(length <= _SHORTEST, 0, length)

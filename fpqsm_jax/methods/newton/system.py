@@ -13,9 +13,9 @@ from ...program.matrix import padded
 from .frame import Frame, Residuals
 from .state import Progress, Work
 
-# As powers of eps, beside a row's and a variable's own size. They stand in for a presolve: dependent rows and
-# free variables leave the system regular. Larger ones slow the last steps where the sizes were misjudged.
-_REGULARISATION, _RIDGE = 0.7, 0.75
+# As a power of eps, beside a variable's own size. With the back end's regularisation of the rows it stands in
+# for a presolve: dependent rows and free variables leave the system regular.
+_RIDGE = 0.75
 ROUNDING = 8  # times eps, of the diagonal, added before a factorisation
 _MOST_REFINEMENTS = 8
 
@@ -47,7 +47,7 @@ class System:
         self.compliance = xp.where(is_soft, 1 / xp.where(is_soft, local.stiffness, 1), slack / dual)
         # Without black boxes the program is convex, so a failed step is due to rounding.
         rounding, natural = 0 if program.boxes else convexity, frame.cost / found.columns**2
-        give = (eps**_REGULARISATION + rounding) * found.rows[:linear] ** 2 / frame.cost
+        give = (eps**back_end.regularisation + rounding) * found.rows[:linear] ** 2 / frame.cost
         weights = scaling.weights(xp.where(self.used, 1 / xp.where(self.used, self.compliance + give, 1), 0))
         self.added = (convexity - rounding) * natural
         damping = Damping(

@@ -10,6 +10,7 @@ from ..._core.patterns import join
 from ...program.matrix import Matrix, padded
 from ...program.program import Program, Question
 from ...program.scaling import Scales
+from ..base import RUNNING
 from ..tolerance import SMALLEST_SHARE, horizon, negligible
 from .frame import Frame
 from .state import Iterate, Progress, Work
@@ -33,7 +34,7 @@ def measure(work: Work, now: Progress, frame: Frame, tol: Array) -> Measures:
     measures, is_near = _rough(*at, now.question, tol)
     squares = lambda: work.squares or frame.local.matrix.entrywise(lambda v: v * v)
     exact = lambda: _exact(*at, squares(), now.question, tol, measures)
-    return when(is_near | (now.question != Question.OPTIMUM), exact, measures)
+    return when((is_near | (now.question != Question.OPTIMUM)) & (now.status == RUNNING), exact, measures)
 
 
 def _rough(
