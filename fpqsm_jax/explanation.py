@@ -9,7 +9,7 @@ from jax.extend import source_info_util
 from ._core.arrays import PyTree
 from ._core.settings import standard_promotion
 from .driver.compromise import is_unsettled
-from .driver.planning import on_host, planned, read
+from .driver.planning import planned
 from .entry import unlabelled
 from .functions.bound import Traced
 from .linear.choice import choose
@@ -18,6 +18,7 @@ from .objectives import Quasiconvex, Ratio, WorstRatio
 from .problem import Problem
 from .program.program import Program
 from .program.reading import Reading
+from .program.recording import on_host, read
 from .reading import pending, walk
 from .reading.choices import Choices, UnreadableError
 from .reading.reader import Reader
@@ -48,7 +49,7 @@ def explain(problem: Problem, x0: PyTree) -> str:
     job = for_compiling(job_for(problem, x0, None, None))
     if is_unsettled(job):  # any point of a LeastViolation set gives the same structure
         job = job._replace(problem=_with_any_anchors(job.problem, job.x))
-    (reading, x), (job, second) = read(job), planned(job)
+    (reading, x), (job, second) = read(job.problem, job.layout, job.x.dtype), planned(job)
     with np.errstate(all="ignore"):
         lines = [*_objective_lines(reading, x), *_set_lines(reading, x)]
         lines.append(

@@ -144,8 +144,11 @@ def solve_job(job: Job, options: Options) -> Solution:
     solution = search.search(*planned(job, afresh=False), options)[0]
     if np.asarray(solution.status) != Status.STALLED:
         return solution
-    if np.asarray(solution._cause) == Cause.MISREAD:
+    if np.asarray(solution._cause) == Cause.MISREAD:  # the choices were made for other numbers
         forget(job)
-        return solve_job(job, options._replace(compiled=is_forced))
+        solution = search.search(*planned(job, afresh=False), options)[0]
+    is_misread = np.asarray(solution._cause) == Cause.MISREAD
+    if np.asarray(solution.status) != Status.STALLED or (is_forced and not is_misread):
+        return solution
     # The host has float64 and a sparse factorisation.
-    return solution if is_forced else search.search(*planned(job), options._replace(compiled=None))[0]
+    return search.search(*planned(job), options._replace(compiled=None))[0]

@@ -60,7 +60,7 @@ MISTAKES = [
         "200 variables.*RestartedFPQSM",
     ),
     (lambda: fp.solve(fp.Problem(NORM, [fp.FixedPoints(jnp.flip)]), X0, method=fp.Newton()), "Ellipsoid"),
-    (lambda: fp.solve(WIDE, np.ones(10**6), method=fp.Newton(False)), "GB.*matrix_free=True"),
+    (lambda: fp.solve(WIDE, np.ones(10**6), method=fp.Newton(False), compiled=True), "GB.*matrix_free=True"),
     (lambda: fp.solve(WIDE, np.ones(10**6), method=STEP, max_steps=10**9, history=1), "GB.*stride"),
 ]
 

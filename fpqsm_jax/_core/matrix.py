@@ -140,6 +140,12 @@ def row(matrix: Matrix, index: Array) -> Array:
     return matrix[index]
 
 
+def diagonal(matrix: Matrix) -> Array:
+    if isinstance(matrix, Sparse):
+        return _add_up(matrix.data * (matrix.rows == matrix.columns), matrix.rows, matrix.shape[0])
+    return namespace(matrix).diagonal(matrix)
+
+
 def entrywise(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
     """Apply a function that keeps zero at zero."""
     return matrix._replace(data=function(matrix.data)) if isinstance(matrix, Sparse) else function(matrix)

@@ -20,6 +20,7 @@ from .arrays import Array
 Indices = np.ndarray
 _MOST_RUNS = 32  # each is code to compile
 _GATHERED_UP_TO = 4096  # entries of a dense result; under `vmap` a scatter is a loop over its entries
+_COUNTED_UP_TO = 1000  # entries; so few are multiplied sooner than SciPy can set up a matrix
 _MOST_UNROLLED = 8  # entries of a row that are added one by one; more are summed along an axis
 
 
@@ -126,11 +127,16 @@ class Pattern:
     def product(self, data: Array) -> Callable[[Array], Array]:
         """The matrix with these entries, as a function of a vector or of a matrix."""
         on_host = functools.cache(lambda: self.scipy(data))
+        is_short = len(self.rows) <= _COUNTED_UP_TO and data.dtype.kind == "f"
         # Arranged now, so that a loop which multiplies does not do it again.
         arranged = self._arranged(data) if isinstance(data, jax.Array) else None
 
         def times(x: Array) -> Array:
             if library(data, x) is np:
+                if is_short and x.ndim == 1 and x.dtype == data.dtype:
+                    return np.bincount(self.rows, data * x[self.columns], self.shape[0]).astype(
+                        x.dtype, copy=False
+                    )
                 return on_host() @ x
             x = jnp.asarray(x)
             if not len(self.rows):

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._core.arrays import Array
 from ..methods import State
+from ..program.recording import on_host
 from ..solution import History, Status
 from . import run
-from .planning import on_host, shape_of
+from .planning import shape_of
 from .segments import Options, drive, noted
 
 # A step's Python costs about a millisecond, and compiling some three seconds.
@@ -59,10 +60,14 @@ def on_numpy(given: run.Job, budget: int, options: Options) -> run.Outcome:
                 rows.append(run.snapshot(ready.problem, state))
         return state
 
-    state, cause = drive(state, advance, method._running, budget, options, 1)
+    if (
+        options.time_limit is not None and work.program.boxes
+    ):  # their derivatives compile before the clock starts
+        method._advance(work, method._advance(work, state, ready.tol), ready.tol)
+    state, cause, seconds = drive(state, advance, method._running, budget, options, 1)
     # The verdict is on the numbers that the user gets.
     state = state._replace(point=state.point.astype(dtype).astype(np.float64))
-    solution, doubt = run.concluded(ready, state, None)
+    solution, doubt, _ = run.concluded(ready, state, None)
     history = None
     if options.stride:
         empty = jax.tree.map(lambda leaf: np.asarray(leaf)[None][:0], run.snapshot(ready.problem, state))
@@ -72,7 +77,7 @@ def on_numpy(given: run.Job, budget: int, options: Options) -> run.Outcome:
     solution = to_device(noted(solution, cause, history), dtype)
     if not ready.reading.proved and int(solution.status) == Status.OPTIMAL:
         solution = run.audit(given, solution)
-    return run.Outcome(solution, doubt)
+    return run.Outcome(solution, doubt, seconds)
 
 
 @np.errstate(all="ignore")

@@ -41,6 +41,7 @@ class Job(Node):
 class Outcome(NamedTuple):
     solution: Solution
     doubt: Array  # a denominator may still change sign somewhere; None if it cannot
+    seconds: float | None = None  # spent in steps, for a run that was driven from Python
 
 
 class _Ready(NamedTuple):

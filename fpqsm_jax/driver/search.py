@@ -6,7 +6,6 @@ stage is compiled, and runs only if some lane needs it.
 
 import functools
 import operator
-import time
 
 import jax
 import jax.numpy as jnp
@@ -70,8 +69,8 @@ def _as_one(job: run.Job, second: Method | None, options: Options) -> tuple[Solu
 
 
 def _in_stages(job: run.Job, second: Method | None, options: Options, traced: bool) -> tuple[Solution, Array]:
-    on_host, started = (lambda value: value) if traced else np.asarray, time.perf_counter()
-    solution, doubt = run_once(job, options, traced)
+    on_host = (lambda value: value) if traced else np.asarray
+    solution, doubt, seconds = run_once(job, options, traced)
     status = on_host(solution.status)
     by_first = status == Status.OPTIMAL
 
@@ -86,7 +85,7 @@ def _in_stages(job: run.Job, second: Method | None, options: Options, traced: bo
 
     if second is not None:
         if options.time_limit is not None:
-            options = options._replace(time_limit=options.time_limit - (time.perf_counter() - started))
+            options = options._replace(time_limit=options.time_limit - (seconds or 0))
         first, retry = solution, job._replace(method=second, resumed=None)
         solution = when(unanswered, lambda: _with_second(retry, first, unanswered, options, traced), first)
         status = on_host(solution.status)

@@ -36,7 +36,7 @@ def drive(
     budget: int,
     options: Options,
     unit: int,
-) -> tuple[State, Cause]:
+) -> tuple[State, Cause, float]:
     """Call `advance(state, stop)` with stretches that are multiples of `unit` steps."""
     done = int(state.steps)
     end, length, cause = done + budget, unit, Cause.NONE
@@ -59,7 +59,7 @@ def drive(
     except KeyboardInterrupt:
         cause = Cause.INTERRUPTED
     bar.close()
-    return state, cause
+    return state, cause, time.perf_counter() - started
 
 
 def noted(solution: Solution, cause: Cause, history: History | None) -> Solution:
@@ -85,12 +85,12 @@ def in_segments(job: run.Job, budget: int, options: Options) -> run.Outcome:
         return stepped
 
     unit = stride or (50 if job.method.native and job.x.shape[0] <= 10_000 else 1)
-    state, cause = drive(state, advance, job.method._running, budget, options, unit)
+    state, cause, seconds = drive(state, advance, job.method._running, budget, options, unit)
     history = jax.tree.map(
         lambda none, *rows: jnp.asarray(np.concatenate([np.asarray(none)[:0], *rows])), empty, *parts
     )
     outcome = run.finish(job, state)
-    return outcome._replace(solution=noted(outcome.solution, cause, history))
+    return outcome._replace(solution=noted(outcome.solution, cause, history), seconds=seconds)
 
 
 def natively(job: run.Job, budget: int, options: Options) -> Solution:
@@ -108,7 +108,7 @@ def natively(job: run.Job, budget: int, options: Options) -> Solution:
         return state
 
     with np.errstate(all="ignore"):
-        state, cause = drive(state, advance, lambda _: True, budget, options, 1)
+        state, cause, _ = drive(state, advance, lambda _: True, budget, options, 1)
         solution = run.assemble(problem, state, method._report(work, state, tol), None)
     stack: Callable[..., Array] = lambda *leaves: namespace(job.x).stack(leaves)
     return noted(solution, cause, jax.tree.map(stack, *rows) if rows else None)

@@ -20,6 +20,9 @@ _DENSE_UP_TO = 5000  # variables that are not eliminated; a step then takes abou
 _DENSE_UP_TO_IF_SPARSE = 2000
 _SPARSE_BELOW = 0.25  # the share of nonzero entries; dense kernels are some twenty times faster for each
 _MOST_SPARSE_FLOPS = 1e11  # by the envelope, which overestimates a minimum-degree ordering many times
+_ROW_SPACE_GAIN = (
+    1e3  # where iterating on the rows suits, it is reliable, and a factorisation must earn its place
+)
 
 
 def choose(program: Program, matrix_free: bool | None) -> BackEnd:
@@ -41,11 +44,8 @@ def choose(program: Program, matrix_free: bool | None) -> BackEnd:
             features <= 10 < size and program.curved is None
         )
         fits = not program.boxes or size <= _DENSE_UP_TO_IF_SPARSE
-        if (
-            fits
-            and (is_small or is_sparse)
-            and (matrix_free is False or _sparse_flops(program) <= _MOST_SPARSE_FLOPS)
-        ):
+        most = _MOST_SPARSE_FLOPS / (_ROW_SPACE_GAIN if by_rows else 1)
+        if fits and (is_small or is_sparse) and _is_cheap_if_sparse(program, most):
             return SparseDirect(cones, needs_host=not is_small, convex=not program.boxes)
     if is_small and not (program.is_fixed and width == size + 1 and not cones.degree):
         return Dense(cones)
@@ -64,12 +64,12 @@ def choose(program: Program, matrix_free: bool | None) -> BackEnd:
     return Structured(cones, pattern, width, size + 1)
 
 
-def _sparse_flops(program: Program) -> float:
-    """Of a factorisation within the envelope that the ordering of Cuthill and McKee (1969) leaves."""
+def _is_cheap_if_sparse(program: Program, flops: float) -> bool:
+    """By the work of a factorisation within the envelope that the ordering of Cuthill and McKee (1969) leaves."""
     pattern, size = program.parts.pattern, program.size
     count = pattern.shape[1]
-    if (count + pattern.shape[0]) ** 3 / 3 <= _MOST_SPARSE_FLOPS:
-        return 0
+    if (count + pattern.shape[0]) ** 3 / 3 <= flops:
+        return True
     rows, columns, start = [count + pattern.rows], [pattern.columns], program.width
     for block in program.parts.features:
         matrix = block.matrix if isinstance(block, Features) else np.ones((block.size, size))
@@ -87,4 +87,4 @@ def _sparse_flops(program: Program) -> float:
     first = np.arange(total)
     np.minimum.at(first, np.maximum(rank[i], rank[j]), np.minimum(rank[i], rank[j]))
     heights = np.cumsum(np.bincount(first, minlength=total)) - np.arange(total) + is_dense.sum()
-    return float((heights.astype(float) ** 2).sum())
+    return bool((heights.astype(float) ** 2).sum() <= flops)

@@ -82,7 +82,11 @@ class Method(Checked):
             return action(*bind_functions((self, problem), lambda f: f.bind(layout, x)), layout, argument)
         method, problem = trace_functions((self, problem), layout, working_dtype(x))
         method, problem, argument = jax.tree.map(for_jax, (method, problem, argument))
-        return _compiled(action)(method, problem, layout, argument)
+        return _compiled(action)(method, self._read(problem, layout, working_dtype(x)), layout, argument)
+
+    def _read(self, problem: Problem, layout: Layout, dtype: Any) -> Problem:
+        """The problem, with what has to be decided on the host before `_prepare` is compiled."""
+        return problem
 
     def _default_steps(self, size: int) -> int:
         raise NotImplementedError

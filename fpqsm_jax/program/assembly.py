@@ -38,6 +38,7 @@ class Assembly:
         self._groups, self._operands = list[_Group](), list[Expression]()
         self._shapes: dict[str, list[tuple[int, ...]]] = {kind: [] for kind in _KINDS}
         self._flags: dict[str, list[Array]] = {name: [] for name in ("live", "equal", "soft", "optional")}
+        self._ends, self._added = dict.fromkeys(_KINDS, 0), set[int]()
         self._used, self._optional = {0, 1}, list[Place]()
         self.t_row = self.add(Limit(reader.one.reshape(1))).start
 
@@ -47,8 +48,9 @@ class Assembly:
         return expression
 
     def _place(self, kind: str, shape: tuple[int, ...]) -> Place:
-        start = sum(int(np.prod(other)) for other in self._shapes[kind])
+        start = self._ends[kind]
         self._shapes[kind].append(shape)
+        self._ends[kind] += int(np.prod(shape))
         return Place(kind, start, shape)
 
     def _put(self, place: Place, entries: Expression, factor: int | None = None) -> None:
@@ -156,10 +158,8 @@ class Assembly:
         self.lifted_by_sets = sum(block.start < self._objective_start for block in self.lifted)
         self.operands = self.operator(concatenate(self._operands)) if self._operands else None
 
-    _added: frozenset[int] = frozenset()
-
     def _add_limits(self, index: int, first_of_objective: int) -> None:
-        self._added |= {index}
+        self._added.add(index)
         for limit in self.reader.blocks[index].limits:  # type: ignore[attr-defined]
             self.add(limit, optional=index >= first_of_objective)
 

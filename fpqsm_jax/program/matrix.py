@@ -83,6 +83,12 @@ class Hessian(NamedTuple):
             total = total + padded(matrices.times(self.dense, z[: self.dense.shape[0]]), len(z))
         return total if self.product is None else total + self.product(z)
 
+    def terms(self, z: Array) -> Array:
+        """The size of what may cancel in zᵀPz."""
+        parts = [] if self.diagonal is None else [self.diagonal]
+        parts += [] if self.dense is None else [matrices.diagonal(self.dense)]
+        return sum((abs(part) * z[: len(part)] ** 2).sum() for part in parts)
+
     def added_to(self, matrix: Array, ridge: Array) -> Array:
         """`matrix` + this + diag(`ridge`)."""
         xp, size = library(matrix, ridge, self.dense), len(matrix)

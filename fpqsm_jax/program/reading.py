@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.arrays import Array, root
 from .._core.patterns import library
-from ..objectives import LinearFractional, Objective
+from ..objectives import Objective
 from ..problem import Problem
 from ..reading import atoms, pending, quadratics
 from ..reading.choices import Choices, Record, UnreadableError
@@ -45,39 +45,6 @@ class Stated(NamedTuple):
     rate: Callable[[Array], Array] | None = None  # of the limit's value at x, as the user's level rises
     proved: bool = True
     refusal: UnreadableError | None = None
-
-
-class Recorded(Problem):
-    """A problem with the choices that were made in reading it."""
-
-    records: tuple[Record | None, ...]
-    second: Any  # the method to try if the first gives no answer
-    traced_as: Any  # the dtype of its functions
-    static = ("maximize", "records", "second", "traced_as")
-
-    @property
-    def plain(self) -> Problem:
-        return _recast(self, Problem)
-
-
-def _recast(problem: Problem, kind: type, **more: Any) -> Any:
-    result = object.__new__(kind)
-    result.__dict__.update(problem.__dict__, **more)
-    return result
-
-
-def recorded(problem: Problem, records: tuple[Record, ...], second: Any, traced_as: Any) -> Recorded:
-    return _recast(problem, Recorded, records=records, second=second, traced_as=traced_as)
-
-
-def with_objective(problem: Problem, objective: Objective) -> Problem:
-    """To minimise another objective, which needs no choices, over the same sets."""
-    problem = problem._replace(objective=objective, maximize=False)
-    if not isinstance(problem, Recorded):
-        return problem
-    bounds, _, *sets = problem.records
-    own = (True, False) if type(objective) is LinearFractional else (False,)
-    return problem._replace(records=(bounds, own, *sets))
 
 
 class Reading:

@@ -73,7 +73,11 @@ def _only_picks(jaxpr: Any) -> bool:
 
 
 def _as_running_extreme(walk: Walk, inputs: tuple[Any, ...], jaxpr: Any, length: int) -> list[Any] | None:
-    """A loop that only picks among its inputs is known by what it does to a few shuffled ones."""
+    """A loop that only picks among its inputs is known by what it does to a few series.
+
+    With one number as its state, a falling series shows that it never forgets, and a rising one that it
+    takes in every entry.
+    """
     varying = [
         i for i, value in enumerate(inputs) if isinstance(value, Expression) and value.shape == (length,)
     ]
@@ -85,12 +89,22 @@ def _as_running_extreme(walk: Walk, inputs: tuple[Any, ...], jaxpr: Any, length:
     )
     if len(varying) != 1 or not _only_picks(jaxpr.jaxpr) or not all(map(is_first, others)):
         return None
+    fixed, carried = _counts(walk.operation.params)
+    states = sum(
+        variable.aval.size
+        for variable in jaxpr.jaxpr.invars[fixed : fixed + carried]
+        if variable.aval.dtype.kind == "f"
+    )
+    if states != 1 or any(
+        is_constant(v) and (np.size(v) > 1 or (v.dtype.kind != "f" and walk.origin(v))) for v in inputs
+    ):
+        return None
     values, operation = inputs[varying[0]], walk.operation
 
     def observed() -> int:
         signs = {1, -1}
-        for seed in range(3):
-            shuffled = np.random.default_rng(seed).permutation(length).astype(float)
+        rising = np.arange(length, dtype=float)
+        for shuffled in (rising, rising[::-1], np.random.default_rng(0).permutation(rising)):
             given = [v if is_constant(v) else shuffled if v is values else shuffled[0] for v in inputs]
             dtypes = [variable.aval.dtype for variable in jaxpr.jaxpr.invars]
             found, series = (

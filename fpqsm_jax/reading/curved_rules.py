@@ -12,7 +12,7 @@ from .expression import Expression, concatenate, stack
 from .linear_rules import squared_size, times
 from .walk import Comparison, Origin, Unread, Walk, is_constant, pattern, rule
 
-_JUMP = "the branches of the `where` do not meet where its condition turns"
+_JUMP = "the branches of the `where` do not differ by a multiple of its condition, so it may jump"
 _JUMP_ADVICE = "If it picks the larger or smaller of two functions, write maximum or minimum."
 
 
@@ -101,19 +101,26 @@ def _sorted(walk: Walk, a: Expression, axis: int) -> Expression:
     return last.at(np.moveaxis(last.positions, -1, axis))
 
 
-def _indices() -> Unread:
-    return Unread(UnreadableError("it uses the places of sorted entries", "Use the values that sort gives."))
+def _places(walk: Walk, values: Any, ascending: Expression) -> Unread:
+    places = walk.unread("it uses the places of sorted entries")
+    places.error.advice, places.ranks = "Use the values that sort gives.", (values, ascending)
+    return places
 
 
 @rule("sort")
 def _sort(walk: Walk, a: Any, *others: Any, dimension: int, **_: Any) -> list[Any]:
-    return [_sorted(walk, walk.expression(a), dimension), *(_indices() for _ in others)]
+    ascending = _sorted(walk, walk.expression(a), dimension)
+    is_count = lambda v: (
+        is_constant(v) and not walk.origin(v) and v.ndim == 1 and (v == np.arange(len(v))).all()
+    )
+    return [ascending, *(_places(walk, a if is_count(other) else None, ascending) for other in others)]
 
 
 @rule("top_k")
 def _top(walk: Walk, a: Expression, *, k: int, axis: int = -1, **_: Any) -> list[Any]:
     ascending = _sorted(walk, a, axis)
-    return [ascending.at(np.take(ascending.positions, -1 - np.arange(k), axis)), _indices()]
+    top = ascending.at(np.take(ascending.positions, -1 - np.arange(k), axis))
+    return [top, _places(walk, a, top)]
 
 
 @rule("eigh")
@@ -140,6 +147,19 @@ def _not(walk: Walk, condition: Comparison) -> Comparison:
     return Comparison(-condition.difference)
 
 
+@rule("or", "and")
+def _combined(walk: Walk, a: Any, b: Any) -> Comparison:
+    """With a test for NaN, as in `fmax`, which is never true."""
+    condition, other = (a, b) if isinstance(a, Comparison) else (b, a)
+    if (
+        not is_constant(other)
+        or walk.origin(other)
+        or (other == (walk.operation.primitive.name == "or")).any()
+    ):
+        raise UnreadableError("it joins two conditions", _JUMP_ADVICE)
+    return condition
+
+
 @pattern("ne")
 def _is_nan(walk: Walk, a: Any, b: Any) -> Any:
     return np.zeros(a.shape, bool) if a is b and isinstance(a, Expression) else None
@@ -154,12 +174,33 @@ def _masked(a: Expression, kept: Any) -> Expression:
 @rule("select_n")
 def _select(walk: Walk, which: Any, *cases: Any) -> Expression:
     options = [walk.expression(case) for case in cases]
+    if isinstance(which, Comparison) and (squared := _one_sided_square(walk, which.difference, cases)):
+        return squared
     if isinstance(which, Comparison):
         return _where(walk, which.difference, *(plain(walk, option) for option in options))
     if walk.origin(which) == Origin.CODE:
         return concatenate(options).at(which.astype(int) * options[0].size + options[0].positions)
     parts = [_masked(option, which == np.asarray(i, which.dtype)) for i, option in enumerate(options)]
     return sum(parts[1:], parts[0])
+
+
+def _one_sided_square(walk: Walk, difference: Expression, cases: tuple[Any, ...]) -> Expression | None:
+    """where(f < 0, f², 0), as in a semivariance."""
+    for case, other, side in ((cases[1], cases[0], 1), (cases[0], cases[1], -1)):
+        base = (
+            walk.made_by(case, "square")
+            or walk.made_by(case, "integer_pow", y=2)
+            or walk.made_by(case, "mul")
+        )
+        if (
+            base
+            and base[0] is base[-1]
+            and is_constant(other)
+            and walk.reader.choices.holds(lambda: other == 0)
+        ):
+            kept = _where(walk, difference * side, walk.expression(other), plain(walk, base[0]))
+            return pending.product(walk.reader, kept, kept)
+    return None
 
 
 @pattern("mul")
@@ -210,6 +251,9 @@ def _power(walk: Walk, base: Any, exponent: Any) -> Expression:
     if known == 2 and inside and isinstance(inside[0], Expression):
         return squared_size(reader, inside[0])
     if known == 2:
+        depth = walk.made_by(base, "sub")
+        if depth and (walk.made_by(depth[0], "cummax") or [None])[0] is depth[1]:
+            base = atoms.maximum(reader, base, reader.constant(0))  # a drawdown, which intervals cannot sign
         return times(walk, base, base)
     if known == 0.5 and (length := quadratics.square_root(reader, base)) is not None:
         return length

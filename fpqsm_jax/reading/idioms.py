@@ -87,3 +87,39 @@ def _guarded(walk: Walk, which: Any, *cases: Any) -> Expression | None:
     if any(isinstance(leg, Unread) for leg in legs):
         return None
     return atoms.norm(walk.reader, stack([plain(walk, leg) for leg in legs]))
+
+
+@pattern("gather")
+def _at_sorted_places(walk: Walk, array: Any, index: Any) -> Expression | None:
+    """f[argsort(f)[:k]] is sort(f)[:k]."""
+    steps = []
+    while isinstance(index, Unread) and index.ranks is None:
+        if wrapped := walk.made_by(
+            index, "select_n"
+        ):  # a negative index counts from the end, and these are none
+            is_wrap = (walk.made_by(wrapped[0], "lt") or [None])[0] is wrapped[1] and walk.made_by(
+                wrapped[2], "add"
+            )
+            index = wrapped[1] if is_wrap and not np.any(walk.made_by(wrapped[0], "lt")[1]) else None  # type: ignore[index]
+        elif inputs := walk.made_by(
+            index, "slice", "rev", "broadcast_in_dim", "convert_element_type", "squeeze"
+        ):
+            steps.append(walk.params_of(index))
+            index = inputs[0]
+        else:
+            return None
+    if not isinstance(index, Unread) or index.ranks is None or len(getattr(array, "shape", ())) != 1:
+        return None
+    key, entries = index.ranks
+    is_negated = (walk.made_by(key, "neg") or [None])[0] is array
+    if key is not array and not is_negated:
+        return None
+    for params in reversed(steps):
+        if "start_indices" in params:
+            entries = entries[
+                params["start_indices"][0] : params["limit_indices"][0] : (params["strides"] or [1])[0]
+            ]
+        elif params.keys() == {"dimensions"} and entries.size > 1:
+            entries = entries[::-1]
+    shape = getattr(walk.operation, "avals", [entries])[0].shape
+    return (-entries if is_negated else entries).reshape(*shape) if entries.size == np.prod(shape) else None

@@ -1,5 +1,6 @@
 """The sources that expressions are made of, and what is known of each: its curvature and its range."""
 
+import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -70,6 +71,7 @@ class Reader:
         )
         self.blocks: list[Block] = []
         self.operation: Any = None  # the one being read
+        self._starts = array.array("q")
         self._ranges: list[Range] = []
         self.x = self.add(Block(self.size, lambda: extent))
         self.one = self.add(Block(1, lambda: Range(*np.ones((2, 1), self.dtype)))).reshape()
@@ -78,6 +80,7 @@ class Reader:
         block.operation = self.operation
         block.start = self.blocks[-1].start + self.blocks[-1].size if self.blocks else 0
         self.blocks.append(block)
+        self._starts.append(block.start)
         return self.of(block)
 
     def of(self, block: Block) -> Expression:
@@ -90,9 +93,7 @@ class Reader:
 
     def owners(self, sources: np.ndarray) -> np.ndarray:
         """The index of each source's block."""
-        if len(getattr(self, "_starts", ())) != len(self.blocks):
-            self._starts = np.array([block.start for block in self.blocks])
-        return np.searchsorted(self._starts, sources, "right") - 1
+        return np.searchsorted(np.frombuffer(self._starts, np.int64), sources, "right") - 1
 
     def by_block(self, expression: Expression) -> Iterator[tuple[Any, np.ndarray]]:
         """Each block that the expression uses, and which of its terms do."""

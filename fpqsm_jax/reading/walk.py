@@ -41,6 +41,10 @@ class Comparison(NamedTuple):
 class Unread:
     """A value beyond the rules. It may yet be part of a pattern, or never be used."""
 
+    ranks: tuple[Any, Expression] | None = (
+        None  # for places of sorted entries: the array, and its entries there
+    )
+
     def __init__(self, error: UnreadableError | None) -> None:
         self.error = error or UnreadableError("")
 

@@ -14,7 +14,8 @@ from ..methods import Method
 from ..objectives import LinearFractional
 from ..objectives.base import Objective, Traits
 from ..problem import Problem
-from ..program.reading import Reading, with_objective
+from ..program.reading import Reading
+from ..program.recording import with_objective
 from ..solution import Status
 
 _MOST_SEARCHED = 16

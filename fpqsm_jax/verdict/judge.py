@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core import matrix as matrices
-from .._core.arrays import Array, epsilon, norm
+from .._core.arrays import Array, epsilon, norm, pattern
 from .._core.patterns import library
 from ..methods.base import Report, first_verdict
 from ..problem import Problem
@@ -40,6 +40,9 @@ def is_feasible(problem: Problem, x: Array, floor: Array, tol: Array) -> Array:
         for piece in (piece for piece in pieces if isinstance(piece, Curved)):
             excess = piece.function(x) - piece.level
             is_close = xp.all(excess <= tol * xp.abs(piece.level))
+            if xp is np and not is_close:  # a change of x within tol shows the size of the function's terms
+                nudged = piece.function(x + tol * sizes * np.sign(pattern(len(x))))
+                is_close = np.all(excess <= np.abs(nudged - piece.level - excess))
             if xp is not np or not is_close:  # the distance needs a derivative, which the host has to compile
                 is_close = is_close | (member._violation(x) <= _DISTANCE_SLACK * tol * norm(sizes))
             inside = inside & is_close

@@ -8,17 +8,19 @@ import numpy as np
 from ..._core.arrays import Array, epsilon, select
 from ..._core.control import repeat_while
 from ..._core.lanes import when
+from ..._core.layout import Layout
 from ..._core.patterns import join
 from ...linear.choice import choose
 from ...problem import Problem
 from ...program import recovery
 from ...program.program import Program, Question
+from ...program.recording import read, recorded
 from ...solution import Cause, Status
 from ..base import RUNNING, Method, Report, State
 from ..tolerance import SMALLEST_SHARE
 from . import start, termination
 from .frame import Frame, frame_at, least_factor
-from .questions import turn
+from .questions import turn, unless_flat
 from .state import Answer, Iterate, Progress, Work
 from .step import step
 from .termination import Measures
@@ -50,6 +52,9 @@ class Newton(Method):
 
     def _default_steps(self, size: int) -> int:
         return _STEPS
+
+    def _read(self, problem: Problem, layout: Layout, dtype: Any) -> Problem:
+        return recorded(problem, read(problem, layout, dtype)[0].records, None, np.dtype(dtype))
 
     def _prepare(self, problem: Problem, x: Array) -> Work:
         program = Program(problem, x)
@@ -87,6 +92,13 @@ class Newton(Method):
         )
 
     def _settled(self, work: Work, state: State) -> Work:
+        if (state.inner.iterate.z.shape[-1], state.inner.iterate.dual.shape[-1]) != (
+            work.program.width,
+            work.program.cones.size,
+        ):
+            raise ValueError(
+                "x0 is the state of a run on another problem. Pass the Solution for a warm start."
+            )
         if not work.program.is_fixed or work.matrix is not None:
             return work
         program, setup = work.program, state.inner.setup
@@ -118,6 +130,7 @@ class Newton(Method):
         moved, convexity, stuck = _move(work, now, frame, measures, is_open)
 
         next_turn = turn(program, now, measures, value, stuck, undefined, tol)
+        next_turn = unless_flat(program, frame.local, next_turn)
         keeps_witness = program.is_logarithmic & (now.question == Question.NUMERATOR)  # it names the factor
         witness = xp.where(~asked & measures.feasible & ~keeps_witness, program.x(iterate.z), now.witness)
         is_new, question = next_turn.question != now.question, next_turn.question

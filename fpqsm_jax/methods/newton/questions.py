@@ -7,7 +7,7 @@ but a plain optimum is put to the test by a second question, on the same matrix.
 from typing import NamedTuple
 
 from ..._core.arrays import Array
-from ...program.program import Program, Question
+from ...program.program import Local, Program, Question
 from ...solution import Cause, Status
 from ..base import RUNNING, first_verdict
 from .frame import least_factor
@@ -109,6 +109,18 @@ def turn(
         xp, (to_test, Question.FEASIBILITY), (to_sign, Question.NUMERATOR), (goes_back, Question.OPTIMUM)
     )
     return Turn(status, cause, xp.where(question == RUNNING, now.question, question), finding)
+
+
+def unless_flat(program: Program, local: Local, found: Turn) -> Turn:
+    """A quasiconvex function may have a plateau, on which a slope of zero proves nothing."""
+    traits, xp = program.problem.objective._traits(), program.xp
+    if program.reading.objective_proved or traits.fractional or traits.smooth:
+        return found
+    is_flat = (found.status == Status.OPTIMAL) & xp.all(local.gradient[: program.size] == 0)
+    if len(program.boxes) == 1 and local.hessian.dense is not None:
+        is_flat = is_flat & xp.all(local.hessian.dense == 0)
+    status, cause = first_verdict(found, (is_flat, Status.STALLED, Cause.FLAT))
+    return found._replace(status=status, cause=cause)
 
 
 def _first(xp: object, *cases: tuple[Array, int]) -> Array:

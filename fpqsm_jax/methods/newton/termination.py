@@ -144,9 +144,10 @@ def _exact(
         local.gradient * now.z
     ).sum() / now.tau
     if not local.hessian.is_zero and not program.boxes:
-        cancelling = cancelling + xp.abs(local.hessian.times(now.z) * now.z).sum() / now.tau**2
+        cancelling = cancelling + local.hessian.terms(now.z / now.tau)
     # The size at the start may be out of date, and the slope here says by how much.
-    size = xp.minimum(frame.cost, xp.abs(local.gradient * found.columns).sum() / epsilon(z))
+    slope = xp.abs(local.gradient * found.columns).sum()
+    size = xp.where(slope > 0, xp.minimum(frame.cost, slope / epsilon(z)), frame.cost)
     zero = xp.where(program.is_logarithmic & (question == Question.OPTIMUM), 0, negligible(cancelling, size))
     allowed = xp.where(
         so_far.allowed <= SAFETY**2 * tol * zero, xp.maximum(SAFETY * zero, so_far.allowed), so_far.allowed
