@@ -88,7 +88,7 @@ class Conditions:
 
     def residual(self, point: Array) -> Array:
         z, v, projected = self.parts(point)
-        local, dual = self._local(z, projected)
+        local, _ = self._local(z, projected)
         force = (local.gradient - local.pulled) * self.scales.columns / self.scales.cost
         values = jnp.where(self._live, (local.matrix.times(z) - local.rhs) / self.rows, 0)
         return jnp.concatenate([force, values - (projected - v)])
@@ -98,7 +98,10 @@ class Conditions:
         return in_cone(self.program, self.inequality | self.equality)
 
     def _centred(self, v: Array) -> tuple[Array, Array]:
-        """A slack and a multiplier on the central path, very near those of v. Their scaling is Π's derivative."""
+        """A slack and a multiplier on the central path, very near those of v.
+
+        Their scaling is Π's derivative.
+        """
         linear, quadratic, matrices = self.program.cones.split(v)
         give, pairs = epsilon(v) ** _GIVE, []
         lifted = lambda e, size: (e + jnp.sqrt(e**2 + 4 * give * jnp.where(size > 0, size, 1) ** 2)) / 2
@@ -141,7 +144,10 @@ class Conditions:
         return forward, backward
 
     def sharpened(self, point: Array) -> Array:
-        """After semismooth Newton steps. An interior point cannot tell a small multiplier from a small slack."""
+        """After semismooth Newton steps.
+
+        An interior point cannot tell a small multiplier from a small slack.
+        """
 
         def step(_: int, now: Array) -> Array:
             residual, linearised = jax.linearize(self.residual, now)
