@@ -27,7 +27,8 @@ from .solve import for_compiling, job_for
 _WHY = {
     "Newton": "every function has derivatives, and every set is known by more than its mapping",
     "Ellipsoid": "some function or set is known only through its oracle",
-    "RestartedFPQSM": "some function or set is known only through its oracle, and x is too long for Ellipsoid",
+    "RestartedFPQSM": "some function or set is known only through its oracle, "
+    "and x is too long for Ellipsoid",
 }
 
 
