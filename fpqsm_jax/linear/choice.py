@@ -65,7 +65,7 @@ def choose(program: Program, matrix_free: bool | None) -> BackEnd:
 
 
 def _is_cheap_if_sparse(program: Program, flops: float) -> bool:
-    """By the work of a factorisation within the envelope that the ordering of Cuthill and McKee (1969) leaves."""
+    """By the work of a factorisation within the envelope of Cuthill and McKee's (1969) ordering."""
     pattern, size = program.parts.pattern, program.size
     count = pattern.shape[1]
     if (count + pattern.shape[0]) ** 3 / 3 <= flops:

@@ -19,7 +19,10 @@ _ROW_REDUCTION = 1e-2  # at least, however loose the accuracy that is asked for
 def conjugate_gradients(
     product: Callable[[Array], Array], rhs: Array, precondition: Callable[[Array], Array], enough: Array
 ) -> Array:
-    """Until the preconditioned residual's square is `enough`. Negative curvature gives NaN, as Cholesky does."""
+    """Until the preconditioned residual's square is `enough`.
+
+    Negative curvature gives NaN, as Cholesky does.
+    """
     xp = library(rhs)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -133,7 +136,7 @@ class RowSpace(BackEnd):
             )
             moved = inverse * (rhs - across(y))
             dz = moved - shifts[:width] * moved[t]
-            # A stiff row's multiplier would magnify any error in its feature, so it takes the solved-for value.
+            # A stiff row's multiplier would magnify its feature's error, so it takes the solved-for value.
             solved = xp.where(roots > 0, divide(y + rest, roots) - offsets[width:] * moved[t], 0)
             return dz, d * (second - matrix.of_sources(join([dz, solved])))
 

@@ -12,7 +12,7 @@ _LONGEST_ROW = 12  # entries; a longer row would fill the system, so it goes to 
 
 
 class Rows(NamedTuple):
-    """The rows of the matrix, then one for each second-order cone: its own, summed with the spike as weights."""
+    """The matrix's rows, then one for each second-order cone: the sum of its own, weighted by the spike."""
 
     plain: Indices  # entries of the matrix
     spiked: Indices
@@ -89,7 +89,8 @@ class Layout:
         self.among_local, self.local_entries = part_of(normal, self.local, self.local)
         self.links, self.link_entries = part_of(normal, self.local, self.outer)
         own, self.outer_entries = part_of(normal, self.outer, self.outer)
-        # Local variables with no local neighbours leave a sparse system. Others act on the features as a whole.
+        # Local variables with no local neighbours leave a sparse system. Others act on the features
+        # as a whole.
         self.is_diagonal = len(self.local_entries) == len(self.local)
         folded = slice(None) if self.is_diagonal else slice(0)
         self.reduced = Sums.of(

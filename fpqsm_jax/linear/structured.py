@@ -21,7 +21,10 @@ _FEW_COLUMNS = 4  # so many are added as outer products, which fuse; more are sc
 
 
 class _Laid(Matrix):
-    """With the features as one dense matrix over the core, in both orders, as XLA would transpose at each step."""
+    """With the features as one dense matrix over the core.
+
+    It is kept in both orders, as XLA would transpose it at each step.
+    """
 
     def __init__(self, matrix: Matrix, layout: Layout, cones: Cones) -> None:
         self.__dict__.update(matrix.__dict__)
