@@ -27,10 +27,10 @@ from .termination import Measures
 
 _STEPS = 300
 _SHORTEST_STEP = 1e-10  # below this nothing changes
-_OVERSHOT = (
-    1e-6  # of the allowed gap; a complementarity below it with residuals left shows that rounding rules
-)
-# Of the residuals' part of the gap: what a smooth program's complementarity stays above, with τ free and fixed.
+# Of the allowed gap; a complementarity below it with residuals left shows that rounding rules.
+_OVERSHOT = 1e-6
+# Of the residuals' part of the gap: what a smooth program's complementarity stays above,
+# with τ free and fixed.
 _CENTRED_BY = 0.01, 0.1
 # Added to a Hessian that is not positive definite, then raised or lowered, as in Wächter and Biegler (2006).
 _FIRST_CONVEXITY, _RAISED, _LOWERED, _MOST_CONVEXITY = 1e-4, 30.0, 1 / 3, 1e20

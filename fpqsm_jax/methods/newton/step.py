@@ -39,7 +39,7 @@ def step(
     system = System(work, progress, frame, scaling, _REFINED * products)
 
     def completed(step: Direction, rows: Array, aim: Array, aim_kappa: Array, share: Array) -> Iterate:
-        """A linear slack follows its multiplier, which keeps a tiny one's digits; a cone's follows its rows."""
+        """A linear slack follows its multiplier, to keep a tiny one's digits; a cone's follows its rows."""
         own = xp.where(frame.inequality, aim[:linear] - system.compliance * step.dual[:linear], 0)
         kappa = xp.where(embedded, (aim_kappa - now.kappa * step.tau) / now.tau, 0)
         change = join([xp.where(program.parts.soft, 0, step.dual[:linear]), step.dual[linear:]])

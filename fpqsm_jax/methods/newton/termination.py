@@ -123,7 +123,7 @@ def _exact(
     tol: Array,
     so_far: Measures,
 ) -> Measures:
-    xp, linear, r, local, t = program.xp, program.cones.linear, frame.residuals, frame.local, program.size
+    xp, r, local, t = program.xp, frame.residuals, frame.local, program.size
     is_test = question == Question.FEASIBILITY
     primal, terms = _violation(program, found, now, frame, squares, is_test, tol)
     z, primal = now.z, xp.where(now.z[t] > 0, primal, np.inf)
