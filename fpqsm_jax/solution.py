@@ -76,14 +76,14 @@ _CAUSES = {
     "iterates settle, and relax a limit or use LeastViolation for the best compromise.",
     Cause.PRECISION: "Rounding hides whether the value is within tol: its terms are far larger than it is. "
     "Check `gap`; then use float64, loosen tol, or shift the variables so that less cancels.",
-    Cause.ZERO_OVER_ZERO: "The denominator is zero at feasible points, and the ratio is 0/0 along a whole plane "
-    "of them, as with a singular covariance and weights of both signs. Add a little to the covariance's "
-    "diagonal, or a constraint that keeps the denominator positive.",
-    Cause.NO_RISK: "The denominator is zero at feasible points where the numerator is not, so the ratio has no "
-    "limit there, and is 0/0 along a plane beside them. With a singular covariance and weights of both signs, "
-    "add a little to its diagonal, or use more periods than assets.",
-    Cause.UNPROVED_SET: "No feasible point was found, but a constraint is not known to be convex, so there may "
-    "be one. Start from a feasible point, or see fp.explain for a spelling that can be proved.",
+    Cause.ZERO_OVER_ZERO: "The denominator is zero at feasible points, and the ratio is 0/0 along a whole "
+    "plane of them, as with a singular covariance and weights of both signs. Add a little to the "
+    "covariance's diagonal, or a constraint that keeps the denominator positive.",
+    Cause.NO_RISK: "The denominator is zero at feasible points where the numerator is not, so the ratio has "
+    "no limit there, and is 0/0 along a plane beside them. With a singular covariance and weights of both "
+    "signs, add a little to its diagonal, or use more periods than assets.",
+    Cause.UNPROVED_SET: "No feasible point was found, but a constraint is not known to be convex, so there "
+    "may be one. Start from a feasible point, or see fp.explain for a spelling that can be proved.",
     Cause.MISREAD: "The proof that the program rests on does not hold for this lane's numbers. "
     "Solve it alone, outside jit and vmap, or leave `method` at its default.",
     Cause.ZERO_FACTORS: "The limits force some factors to zero, so the output is 0 at every feasible point.",
