@@ -180,10 +180,10 @@ class Program:
         numerator = self.numerator if factor is None else -padded(factor, len(self.cost))
         cost = xp.where(optimum, self.cost, numerator)
         cost = xp.where(question == Question.FEASIBILITY, -self.unit(self.size, len(self.cost)), cost)
-        gradient, pulled, settling = matrix.from_sources(cost), matrix.pull(dual), slack is not None
+        gradient, pulled = matrix.from_sources(cost), matrix.pull(dual)
         value, hessian = (gradient * z).sum(), Hessian()
         if self.curved is not None and (xp is not np or optimum):
-            more, slope, hessian = self.curved.jet(z, pulled if settling else None)
+            more, slope, hessian = self.curved.jet(z)
             value, gradient = value + xp.where(optimum, more, 0), gradient + xp.where(optimum, slope, 0)
             if xp is not np:
                 hessian = Hessian(*(part if part is None else xp.where(optimum, part, 0) for part in hessian))

@@ -92,10 +92,12 @@ def fitted(
 ) -> Iterate:
     """With the slacks that the rows have at z. Those of the bounds are exact, so that x stays within them."""
     xp, linear = program.xp, program.cones.linear
-    values, sizes = (
-        (local.matrix.times(now.z) - local.rhs)[:linear],
-        _row_sizes(program, setup.scales)[:linear],
-    )
+    values, sizes = local.matrix.times(now.z), _row_sizes(program, setup.scales)[:linear]
+    bottom = (values * local.rhs)[program.norm_row]
+    if program.is_logarithmic:  # its rows are the same at any multiple of z, so the cost can be made 1
+        factor = xp.where((bottom > 0) & (margin == 1), 1 / bottom, 1)
+        now, values, sizes = now._replace(z=factor * now.z), factor * values, factor * sizes
+    values = (values - local.rhs)[:linear]
     is_bound = np.zeros(linear, bool)
     for rows in (program.parts.t_row, *(program.parts.rows(place) for _, place in program.bounds)):
         is_bound[rows] = True

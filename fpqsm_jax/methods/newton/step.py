@@ -16,6 +16,7 @@ from .system import ROUNDING, Direction, System
 _TO_BOUNDARY = 0.99  # of the longest step
 _NEAREST = 0.9999  # the same after a full predictor, with no curved cone to stay centred in
 _REFINED = 1e-2  # the error left in a step, beside the residuals that it is to remove
+_ITERATED = 1e-5  # the squared error of an iterative solve, beside the complementarity
 _NOISE_FROM = 100.0
 _ARMIJO = 0.9  # of the curvature along a step, by which the Lagrangian may exceed its tangent
 _SHORTEST = 2.0**-40
@@ -36,7 +37,7 @@ def step(
     products, embedded = (now.slack * now.dual).sum(), frame.embedded
     degree = frame.inequality.sum().astype(slack.dtype) + program.cones.degree
     mu = xp.where(embedded, (products + now.tau * now.kappa) / (degree + 1), products / degree)
-    system = System(work, progress, frame, scaling, _REFINED * products)
+    system = System(work, progress, frame, scaling, _ITERATED * products)
 
     def completed(step: Direction, rows: Array, aim: Array, aim_kappa: Array, share: Array) -> Iterate:
         """A linear slack follows its multiplier, to keep a tiny one's digits; a cone's follows its rows."""
