@@ -98,10 +98,10 @@ class Pattern:
         cuts = np.r_[0, np.flatnonzero(np.diff(counts)) + 1, len(counts)]
         if len(cuts) > _MOST_RUNS:
             return None
-        runs = []
+        runs: list[Indices] = []
         for a, b in itertools.pairwise(cuts):
             entries = order[starts[a] : starts[b]].reshape(b - a, counts[a])
-            parts = _breaks(self.columns[entries]) if 0 < counts[a] <= _MOST_UNROLLED else []
+            parts: Any = _breaks(self.columns[entries]) if 0 < counts[a] <= _MOST_UNROLLED else []
             runs += np.split(entries, parts[1:-1]) if 0 < len(parts) <= _MOST_UNROLLED else [entries]
         return runs
 
