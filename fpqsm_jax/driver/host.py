@@ -82,4 +82,5 @@ def on_numpy(given: run.Job, budget: int, options: Options) -> run.Outcome:
 
 @np.errstate(all="ignore")
 def denominator_turns_negative(job: run.Job, x: Array) -> Array:
-    return run.search_denominators(*on_host((job, x), np.float64), np.True_)
+    job, x = on_host((job, x), np.float64)
+    return run.search_denominators(job, x, np.True_)

@@ -39,8 +39,10 @@ def planned(job: Job, afresh: bool = True) -> tuple[Job, Any]:
                 _plans.popitem(last=False)
     records, (first, second) = found
     resumed = None if job.resumed is None else owner(job.resumed)
-    if job.method is not None or (resumed is not None and type(resumed) is not type(first)):
-        first, second = job.method or resumed, None
+    if job.method is not None:
+        first, second = job.method, None
+    elif resumed is not None and type(resumed) is not type(first):
+        first, second = resumed, None
     return job._replace(problem=recorded(job.problem, records, second, job.x.dtype), method=first), second
 
 
