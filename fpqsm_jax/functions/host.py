@@ -12,7 +12,7 @@ from .._core.arrays import Array
 _SAME_NAME = (
     "abs add ceil conj cos cosh exp exp2 expm1 floor imag log log1p real sign sin sinh sqrt square tanh"
 )
-_RENAMED = {
+_RENAMED: dict[str, Callable[..., Any]] = {
     "add_any": np.add, "and": np.bitwise_and, "eq": np.equal, "ge": np.greater_equal, "gt": np.greater,
     "is_finite": np.isfinite, "le": np.less_equal, "lt": np.less, "max": np.maximum, "min": np.minimum,
     "mul": np.multiply, "ne": np.not_equal, "neg": np.negative, "not": np.invert, "or": np.bitwise_or,
@@ -160,7 +160,8 @@ def body_of(operation: Any) -> Any:
 def through(closed: Any, inputs: Sequence[Any], apply: Callable[[Any, list[Any]], list[Any]]) -> list[Any]:
     """The results of a jaxpr, where `apply(equation, inputs)` gives each equation's."""
     values = dict(zip([*closed.jaxpr.constvars, *closed.jaxpr.invars], [*closed.consts, *inputs]))
-    read = lambda v: np.asarray(v.val, v.aval.dtype) if isinstance(v, core.Literal) else values[v]
+    literal = lambda v: np.asarray(v.val, v.aval.dtype)
+    read = lambda v: literal(v) if isinstance(v, core.Literal) else values[v]
     for equation in closed.jaxpr.eqns:
         values.update(zip(equation.outvars, apply(equation, list(map(read, equation.invars)))))
     return list(map(read, closed.jaxpr.outvars))
