@@ -12,6 +12,8 @@ from .base import BackEnd, Damping, Solve
 
 
 class Whole(Matrix):
+    entries: Array
+
     def __init__(self, matrix: Matrix, entries: Array) -> None:
         self.__dict__.update(matrix.__dict__, entries=entries)
 

@@ -77,7 +77,7 @@ class _Round(NamedTuple):
     kept_entries: Indices
     pairs: tuple[Indices, Indices]  # of links
     places: Indices  # in the next pattern, of the kept entries and then the pairs
-    count: int
+    remaining: int  # entries of the next pattern
 
 
 class Elimination:
@@ -115,8 +115,8 @@ class Elimination:
             steps.append((step, inverse, step.links.product(shares), step.links.transposed.product(shares)))
             fill = take(shares, step.pairs[0]) * take(links, step.pairs[1])
             data = (
-                add_up(join([take(data, step.kept_entries), -fill]), step.places, step.count)
-                if step.count
+                add_up(join([take(data, step.kept_entries), -fill]), step.places, step.remaining)
+                if step.remaining
                 else data
             )
         last = factorise(self.rest.dense(data)) if self.rest.shape[0] else lambda rhs: rhs

@@ -41,6 +41,8 @@ def conjugate_gradients(
 
 
 class _WithSquares(Matrix):
+    squares: Matrix
+
     def __init__(self, matrix: Matrix) -> None:
         self.__dict__.update(matrix.__dict__, squares=matrix.entrywise(lambda v: v * v))
 

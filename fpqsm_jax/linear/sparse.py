@@ -29,6 +29,9 @@ def to_scipy(matrix: Matrix) -> Any:
 
 
 class _Compressed(Matrix):
+    entries: Any
+    turned: Any
+
     def __init__(self, matrix: Matrix, entries: Any) -> None:
         self.__dict__.update(matrix.__dict__, entries=entries, turned=entries.T.tocsr())
 
@@ -48,7 +51,8 @@ class _Factors:
     """LDLᵀ needs no pivots in exact arithmetic, and is the faster. Once rounding spoils it, LU takes over."""
 
     def __init__(self, pivots: bool) -> None:
-        self._pivots, self._solver = pivots, Any
+        self._pivots = pivots
+        self._solver: Any = None
 
     def update(self, upper: Any, sizes: np.ndarray, positive: int) -> None:
         """`sizes` even out the first columns, and at least `positive` pivots must be so."""
@@ -144,11 +148,11 @@ class SparseDirect(BackEnd):
         last, same = self._last, False
         if last is not None and not self.cones.second_order and last[0] is matrix:
             same = np.array_equal(last[1], used) and hessian.dense is last[2]
-        upper, own, solver = last[3:] if same else (*self._upper(matrix, weights, hessian, used), None)
+        upper, own = last[3:5] if same else self._upper(matrix, weights, hessian, used)
         top = own + damping.ridge + (0 if hessian.diagonal is None else padded(hessian.diagonal, width))
         bottom = np.r_[-1 / weights.diagonal[used], -np.ones(upper.shape[0] - width - len(used))]
         upper.data[upper.indptr[1:] - 1] = np.r_[top * (1 + damping.relative), bottom]
-        solver = solver or _Factors(pivots=bool(self.cones.second_order))
+        solver = last[5] if same else _Factors(pivots=bool(self.cones.second_order))
         solver.update(upper, np.sqrt(damping.ridge), 0 if self._convex else width)
         self._last = matrix, used, hessian.dense, upper, own, solver
 
