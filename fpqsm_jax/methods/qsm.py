@@ -77,7 +77,7 @@ def _refuse(*_: Any) -> Any:
 def _project(problem: Problem, start: Array, target: Array, v: Array, layout: Layout) -> tuple[Array, Array]:
     objective = _SquaredDistance(target, jnp.minimum(v / 10, (v / 10) ** 2))
     inner, start = _no_derivative((problem._replace(objective=objective, maximize=False), start))
-    method, tol = plan(inner, start).first, jnp.asarray(default_tol(start), start.dtype)
+    method, tol = plan(inner, start, True).first, jnp.asarray(default_tol(start), start.dtype)
     work = method._prepare(inner, start)
     state = method._until(
         work, method._start(work, layout, start, tol), tol, method._default_steps(start.shape[0])

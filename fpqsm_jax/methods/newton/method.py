@@ -121,7 +121,8 @@ class Newton(Method):
         frame = frame_at(work, now)
         measures = termination.measure(work, now, frame, tol)
         asked, value = now.question == Question.OPTIMUM, frame.local.value
-        reached = Answer(*(part / iterate.tau for part in (measures.z, *iterate[1:3])), value, *measures[1:4])
+        z, slack, dual = (part / iterate.tau for part in (measures.z, iterate.slack, iterate.dual))
+        reached = Answer(z, slack, dual, value, *measures[1:4])
         now = now._replace(answer=select(asked & (measures.error <= now.answer.error), reached, now.answer))
 
         undefined = ~xp.isfinite(measures.gap) & asked

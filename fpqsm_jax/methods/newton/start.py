@@ -99,8 +99,9 @@ def fitted(
         now, values, sizes = now._replace(z=factor * now.z), factor * values, factor * sizes
     values = (values - local.rhs)[:linear]
     is_bound = np.zeros(linear, bool)
-    for rows in (program.parts.t_row, *(program.parts.rows(place) for _, place in program.bounds)):
-        is_bound[rows] = True
+    is_bound[program.parts.t_row] = True
+    for _, place in program.bounds:
+        is_bound[program.parts.rows(place)] = True
     is_cold = margin == 1
     others = xp.where(is_cold, xp.maximum(xp.abs(values), xp.where(values > 0, _PUSH, 1) * sizes), np.nan)
     slack = xp.where(is_bound & (values > 0), values, others)

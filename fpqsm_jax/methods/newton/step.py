@@ -82,10 +82,10 @@ def step(
     residual = system.size(r)
     # Rounding in the factors is of no account until the residuals are small.
     checked = ~(residual > epsilon(mu) ** 0.25) | (progress.convexity > 0) | work.back_end.is_inexact
-    *direction, error = system.refined(
+    direction, rows, error = system.refined(
         rhs(*combined), _REFINED * xp.maximum(residual, mu / frame.cost), checked & is_open
     )
-    change = completed(*direction, *combined)
+    change = completed(direction, rows, *combined)
     share = xp.clip(1 - (1 - reach) / 10, _TO_BOUNDARY, _TO_BOUNDARY if program.cones.degree else _NEAREST)
     length = share / xp.maximum(rate(change), share)
     moved = lambda length: Iterate(*(old + length * new for old, new in zip(now, change)))
