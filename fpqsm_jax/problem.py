@@ -1,7 +1,7 @@
 """An objective, the sets that constrain it, and a direction."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Problem(Node):
     constraints: tuple[Set, ...]
     domain: Set | None
     maximize: bool
-    static = ("maximize",)
+    static: ClassVar[tuple[str, ...]] = ("maximize",)
 
     def __init__(
         self,
