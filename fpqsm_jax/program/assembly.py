@@ -89,7 +89,8 @@ class Assembly:
         for factor, side in enumerate((cone.a, cone.b)):
             self._put(place, concatenate([side, side]), factor)
         self._put(place._replace(start=place.start + 2 * count), cone.entries)
-        self.bends.append(Balance(*map(self.watch, cone[:3]), cone.defines_a))
+        a, b, entries = map(self.watch, (cone.a, cone.b, cone.entries))
+        self.bends.append(Balance(a, b, entries, cone.defines_a))
         return place
 
     def _curve(self, curve: Curve, optional: bool) -> Place:
@@ -143,8 +144,10 @@ class Assembly:
         ]
         linear, quadratic, matrices = self._shapes.values()
         self.cones = Cones(
-            sum(size for (size,) in linear), tuple(quadratic), tuple(side for side, _ in matrices)
-        )  # type: ignore[arg-type]
+            sum(size for (size,) in linear),
+            tuple((length, count) for length, count in quadratic),
+            tuple(side for side, _ in matrices),
+        )
         self._offsets = dict(
             zip(_KINDS, (0, self.cones.linear, self.cones.size - sum(a * b for a, b in matrices)))
         )

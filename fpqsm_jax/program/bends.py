@@ -108,7 +108,7 @@ class Differentiated(NamedTuple):
     """A function that was not read. Its features are its tangent, by autodiff."""
 
     function: Any  # a pytree, so that its derivatives compile once for all data
-    count: int
+    outputs: int
     size: int
     dtype: Any  # as traced
 
@@ -123,7 +123,7 @@ class Differentiated(NamedTuple):
         return self._call(_values, z)[1] * z[self.size]
 
     def tangent(self, z: Array) -> Array:
-        x, (values, slopes) = self._call(functools.partial(_with_jacobian, count=self.count), z)
+        x, (values, slopes) = self._call(functools.partial(_with_jacobian, count=self.outputs), z)
         return join([slopes, (values - (slopes * x).sum(1))[:, None]], 1)
 
     def hessian(self, z: Array, weights: Array) -> Array:

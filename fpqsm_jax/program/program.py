@@ -82,7 +82,7 @@ class Program:
             self.norm_row = parts.add(Limit(mean, True, True), True).start
             cost = parts.add_level(goal.tops, goal.bottoms) if goal.tops.size > 1 else cost
         cost = parts.use(cost.reshape(1))
-        numerator = parts.use(-goal.bottoms) if goal.is_turned else cost
+        numerator = parts.use(-goal.bottoms) if goal.is_turned and goal.bottoms is not None else cost
         parts.close(reading.first_of_objective)
         self.cost, self.cones, self.width = parts.coefficients(cost), parts.cones, parts.width
         self.numerator, self.is_turned = parts.coefficients(numerator), goal.is_turned

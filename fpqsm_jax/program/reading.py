@@ -208,9 +208,8 @@ def _like(piece: Piece, x: Array) -> Piece:
     """A user's set may give JAX arrays for a NumPy x."""
     if isinstance(x, jax.Array):
         return piece
-    return type(piece)(
-        *(np.asarray(part, x.dtype) if isinstance(part, jax.Array) else part for part in piece)
-    )
+    parts: list[Any] = [np.asarray(part, x.dtype) if isinstance(part, jax.Array) else part for part in piece]
+    return type(piece)(*parts)
 
 
 def _at_most(reader: Reader, values: Expression, level: Array) -> Limit:

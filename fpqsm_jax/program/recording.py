@@ -30,7 +30,7 @@ class Recorded(Problem):
 
 
 def _recast(problem: Problem, kind: type, **more: Any) -> Any:
-    result = object.__new__(kind)
+    result: Problem = object.__new__(kind)
     result.__dict__.update(problem.__dict__, **more)
     return result
 
