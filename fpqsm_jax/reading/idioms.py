@@ -74,12 +74,12 @@ def _guarded(walk: Walk, which: Any, *cases: Any) -> Expression | None:
         same = inside and tested and inside[0] is tested[0]
         return cases[0] if same and walk.reader.choices.holds(lambda: abs(cases[1]) == np.inf) else None
     inner = walk.made_by(which, "or") and walk.made_by(cases[0], "select_n")
-    scaled = inner and walk.made_by(inner[1], "mul")
-    sizes = (
-        scaled and scaled[0] is inner[2] and walk.made_by(scaled[1], "sqrt") and walk.made_by(inner[2], "max")
-    )
-    radicand = sizes and walk.made_by(walk.made_by(scaled[1], "sqrt")[0], "add")
-    share = radicand and walk.made_by((walk.made_by(radicand[1], "square") or [None])[0], "div")
+    if not inner or not (scaled := walk.made_by(inner[1], "mul")) or scaled[0] is not inner[2]:
+        return None
+    root, sizes = walk.made_by(scaled[1], "sqrt"), walk.made_by(inner[2], "max")
+    if not root or not sizes or not (radicand := walk.made_by(root[0], "add")):
+        return None
+    share = walk.made_by((walk.made_by(radicand[1], "square") or [None])[0], "div")
     if not share or not walk.made_by(share[0], "min") or not is_constant(radicand[0]):
         return None
     walk.reader.choices.forbid(abs(radicand[0] - 1) > 0, "no rule gives its curvature")

@@ -1,5 +1,6 @@
 """Rules for the primitives that move, add and multiply."""
 
+import math
 from typing import Any
 
 import jax
@@ -226,10 +227,10 @@ def _dot(walk: Walk, a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Exp
         side = side if is_constant(side) else walk.expression(side)
         order, sizes = host.as_stacked_rows(side.shape, contracted, batch)
         shapes.append([side.shape[axis] for axis in order[: len(order) - len(contracted)]])
-        if is_constant(side):
-            sides.append(walk.expression(side.transpose(order)).constant.reshape(sizes))
-        else:
+        if isinstance(side, Expression):
             sides.append(side.at(side.positions.transpose(order).reshape(sizes)))
+        else:
+            sides.append(walk.expression(side.transpose(order)).constant.reshape(sizes))
     shape = shapes[0] + shapes[1][len(batch) :]
     if is_constant(a):
         return _matrix_times(walk, *sides).reshape(*shape)
@@ -239,7 +240,7 @@ def _dot(walk: Walk, a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Exp
     left, right = sides[0][:, :, None], sides[1][:, None]
     same = a is b and np.array_equal(*(c for c in dimension_numbers[0])) and left.shape == right.shape
     walk.reader.require_room(
-        np.prod(np.broadcast_shapes(left.shape, right.shape)) * 8, "Reading this product"
+        math.prod(np.broadcast_shapes(left.shape, right.shape)) * 8, "Reading this product"
     )
     return pending.product(walk.reader, left, left if same else right).sum([3]).reshape(*shape)
 

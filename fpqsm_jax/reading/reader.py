@@ -135,9 +135,9 @@ class Reader:
             return self.features(matrix.real) + self.features(matrix.imag) * np.complex64(1j)
 
         def reach() -> Range:
-            parts = (matrices.entrywise(part, matrix) for part in (_positive, _negative))
+            up, down = (matrices.entrywise(part, matrix) for part in (_positive, _negative))
             return self._through(
-                *(lambda v, part=part: matrices.times(part, v) for part in parts), self._ranges[0]
+                lambda v: matrices.times(up, v), lambda v: matrices.times(down, v), self._ranges[0]
             )
 
         return self.add(Features(matrix.shape[0], reach, matrix))

@@ -66,7 +66,8 @@ def pattern(name: str) -> Callable[[Rule], Rule]:
 
 class Walk:
     def __init__(self, reader: Reader) -> None:
-        self.reader, self.operation = reader, Any
+        self.reader = reader
+        self.operation: Any = None  # the one being read
         self._origins: dict[int, tuple[Any, Origin]] = {}
         self._makers: dict[int, tuple[Any, str, list[Any], dict[str, Any]]] = {}
 
