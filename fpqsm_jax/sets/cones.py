@@ -64,7 +64,8 @@ class PositiveSemidefinite(Projection):
         i, j = np.triu_indices(side, 1)
         signs, zeros = np.repeat(np.array([1, -1], x.dtype), len(i)), np.zeros(len(i), x.dtype)
         places = np.tile(np.arange(len(i)), 2), np.r_[i * side + j, j * side + i]
-        mirror = Sparse(*map(namespace(x).asarray, (signs, *places)), (len(i), side**2))
+        data, rows, columns = map(namespace(x).asarray, (signs, *places))
+        mirror = Sparse(data, rows, columns, (len(i), side**2))
         cone = lambda reader, y: Cone("semidefinite", symmetric(reader, y.reshape(side, side)))
         return Curved(_least_eigenvalue_below_zero, np.zeros(1, x.dtype), cone), Rows(mirror, zeros, zeros)
 

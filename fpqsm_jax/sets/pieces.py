@@ -58,7 +58,8 @@ Piece: TypeAlias = Bounds | Extent | Rows | Curved | AbsoluteSum | Opaque
 def shifted(piece: Piece, offset: Array) -> Piece:
     """The piece, translated by `offset`."""
     if isinstance(piece, Curved):
-        cone = piece.cone and (lambda reader, x: piece.cone(reader, x - reader.constant(offset)))
+        own = piece.cone
+        cone = None if own is None else lambda reader, x: own(reader, x - reader.constant(offset))
         return piece._replace(function=lambda x: piece.function(x - offset), cone=cone)
     if isinstance(piece, AbsoluteSum):
         return piece._replace(center=piece.center + offset)
