@@ -7,6 +7,7 @@ from .._core import matrix as matrices
 from .._core.arrays import Array
 from .._core.patterns import add_up, library
 from ..objectives import CappedNorm, CobbDouglas, LinearFractional, Objective, Quasiconvex, Ratio, WorstRatio
+from ..objectives.distance import SquaredDistance
 from ..reading import monotone, pending, quadratics
 from ..reading.choices import UnreadableError
 from ..reading.expression import Expression
@@ -31,6 +32,9 @@ def goal_of(reader: Reader, objective: Objective, sign: int) -> Goal:
             Quadratic(np.full(reader.size, 2, reader.dtype)),
             _capped(objective.cap),
         )
+    if type(objective) is SquaredDistance:
+        rest = linear(-2 * objective.target, (objective.target**2).sum())
+        return Goal(rest, None, Quadratic(np.full(reader.size, 2, reader.dtype)))
     if type(objective) is CobbDouglas:
         cost = linear(objective.unit_costs, objective.fixed_cost)
         return Goal(reader.constant([0]), cost, _output(reader, objective), _negative_exponential)

@@ -51,7 +51,7 @@ def _rough(
         * tol
         * xp.where(question == Question.OPTIMUM, 1 if program.is_logarithmic else size, xp.abs(value))
     )
-    no = xp.asarray(False)
+    allowed, no = xp.maximum(allowed, SAFETY * program.problem.objective._enough()), xp.asarray(False)
     # No z of ordinary size can satisfy the rows if their sum with these weights is so nearly constant.
     infeasible = xp.max(xp.abs(frame.pulled) * found.columns) < tol * (frame.rhs * now.dual).sum()
     measures = Measures(now.z, gap, 0 * gap, gap + np.inf, allowed + 0 * gap, no, infeasible, no)
