@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .._core.arrays import Array, PyTree
+from .._core.compiling import compiled
 from .._core.layout import Layout
 from ..methods import State
 from ..methods.fixed_point import linear, path
@@ -34,7 +35,7 @@ _MOST_STEPS = 200  # of all stages; a few are usual
 _precise = functools.partial(jax.default_matmul_precision, "highest")
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled("layout")
 def attach(
     problem: Problem, layout: Layout, state: State, solved: Array, x: Array, value: Array
 ) -> tuple[Array, Array]:
