@@ -122,6 +122,16 @@ def for_compiling(job: Job) -> Job:
     return job._replace(x=x, tol=np.asarray(default_tol(x), dtype) if job.tol is None else job.tol)
 
 
+def _with_fixed_budget(job: Job, options: Options) -> Solution:
+    if options.compiled is None:
+        budget = search.budget_of(job.method, job.layout.size, options)
+        search.check_history(job, budget, options.stride)
+        if (solution := host.short_run(job, budget, options)) is not None:
+            return solution
+    job = job._replace(problem=job.method._read(job.problem, job.layout, job.x.dtype))
+    return search.run_once(job, options).solution
+
+
 @on_any_mesh
 def solve_job(job: Job, options: Options) -> Solution:
     traced = in_trace()
@@ -129,10 +139,10 @@ def solve_job(job: Job, options: Options) -> Solution:
         raise ValueError(
             "time_limit needs concrete input, and this call is under jit, vmap or grad. Use max_steps there."
         )
-    if job.method is not None and job.method.fixed_budget:
-        return search.run_once(job, options, traced).solution
     if options.compiled is None and (traced or jax.default_backend() != "cpu"):
         options = options._replace(compiled=True)
+    if job.method is not None and job.method.fixed_budget:
+        return _with_fixed_budget(job, options)
     job = settled(
         job, lambda inner: lenient_minimiser(planned(inner._replace(method=None))[0], options.compiled)
     )

@@ -19,8 +19,9 @@ import fpqsm_jax as fp
         (optax.exponential_decay(1.0, 1, 0.5), lambda k: 0.5 ** (k - 1)),
     ],
 )
-def test_iterates_match_numpy(rule, step):
-    run = fp.solve(SMALL, X0, method=fp.FPQSM(rule), max_steps=120, history=1)
+@pytest.mark.parametrize("compiled", [None, True])
+def test_iterates_match_numpy(rule, step, compiled):
+    run = fp.solve(SMALL, X0, method=fp.FPQSM(rule), max_steps=120, history=1, compiled=compiled)
     close(run.history.x, algorithm_1(SMALL, X0, step, 120), 1e-9)
     close(run.x, run.history.x[-1], 0)
     assert (run.status, run.steps) == (fp.Status.MAX_STEPS, 120)
@@ -40,7 +41,7 @@ def test_averaging_schedule_and_stepping_by_hand():
 def test_leaving_out_distant_rows_changes_neither_the_iterates_nor_the_best(size):
     problem, starts = fp.paper.bounded(1, n=10, m=64)
     rows, iterates = problem.constraints[0], algorithm_1(problem, starts[0] / 4, lambda k: size, 410)
-    run = fp.solve(problem, starts[0] / 4, method=fp.FPQSM(size), max_steps=410, tol=1e-2)
+    run = fp.solve(problem, starts[0] / 4, method=fp.FPQSM(size), max_steps=410, tol=1e-2, compiled=True)
     y = iterates @ rows.matrix.T
     violations = (np.maximum(rows.lower - y, y - rows.upper) / np.linalg.norm(rows.matrix, axis=1)).max(
         axis=1

@@ -1,4 +1,4 @@
-"""Running Newton's steps on NumPy, in float64, with no solver to compile."""
+"""Running on NumPy, with no solver to compile: Newton in float64, and short runs of a fixed budget."""
 
 import collections
 from typing import Any
@@ -7,26 +7,35 @@ import jax
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.node import walk
+from ..functions.bound import Bound
 from ..methods import State
 from ..program.recording import on_host
-from ..solution import History, Status
+from ..solution import History, Solution, Status
 from . import run
 from .planning import shape_of
-from .segments import Options, drive, noted
+from .segments import Options, drive, natively, noted
 
-# A step's Python costs about a millisecond, and compiling some three seconds.
+# A Newton step's Python costs about a millisecond, and compiling some three seconds.
 _STEPS_BEFORE_COMPILING = 3000
 _REMEMBERED = 512
-_steps_taken: collections.OrderedDict[Any, int] = collections.OrderedDict()
+_steps_taken: collections.OrderedDict[Any, float] = collections.OrderedDict()
+_PACKAGE = __name__.rsplit(".", 2)[0] + "."
 
 
-def is_worth_compiling(job: run.Job, ahead: int = 0) -> bool:
+def _key(job: run.Job) -> Any:
+    """A method with a fixed budget has a compiled program of its own."""
+    return shape_of(job), job.method is not None and job.method.fixed_budget and type(job.method)
+
+
+def is_worth_compiling(job: run.Job, ahead: float = 0) -> bool:
     """By the steps that problems of this shape have taken on the host, and will take. No clock is read."""
-    return _steps_taken.get(shape_of(job), 0) + ahead >= _STEPS_BEFORE_COMPILING
+    left = _STEPS_BEFORE_COMPILING - ahead
+    return left <= 0 or _steps_taken.get(_key(job), 0) >= left
 
 
-def count(job: run.Job, steps: int) -> None:
-    key = shape_of(job)
+def count(job: run.Job, steps: float) -> None:
+    key = _key(job)
     _steps_taken[key] = _steps_taken.pop(key, 0) + steps
     while len(_steps_taken) > _REMEMBERED:
         _steps_taken.popitem(last=False)
@@ -40,6 +49,26 @@ def to_device(tree: Any, dtype: Any) -> Any:
 
     with np.errstate(over="ignore"):
         return jax.device_put(jax.tree.map(narrowed, tree))
+
+
+def short_run(given: run.Job, budget: int, options: Options) -> Solution | None:
+    """A run of a method with a fixed budget, or None if it is better compiled or cannot be taken on NumPy."""
+    if options.time_limit is not None or not budget:  # a limit leaves compiling out; a history needs a row
+        return None
+    work = budget * given.method._host_cost(given.problem)
+    if is_worth_compiling(given, work) or any(map(_may_need_jax, walk(given))):
+        return None
+    job = on_host(given, given.x.dtype)
+    if not job.method._suits_host(job.problem, job.layout, job.x):
+        return None
+    count(given, work)
+    job = job._replace(problem=job.method._read(job.problem, job.layout, job.x.dtype))
+    return to_device(natively(job, budget, options), given.x.dtype)
+
+
+def _may_need_jax(node: Any) -> bool:
+    """Whether it runs a user's code."""
+    return isinstance(node, Bound) or not type(node).__module__.startswith(_PACKAGE)
 
 
 @np.errstate(all="ignore")

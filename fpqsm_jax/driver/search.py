@@ -42,8 +42,8 @@ def check_history(job: run.Job, budget: int, stride: int, lanes: int = 1) -> Non
         )
 
 
-def run_once(job: run.Job, options: Options, traced: bool, stop: Array | None = None) -> run.Outcome:
-    size = job.layout.size
+def run_once(job: run.Job, options: Options, stop: Array | None = None) -> run.Outcome:
+    size, traced = job.layout.size, in_trace()
     budget = budget_of(job.method, size, options)
     check_history(job, budget, options.stride)
     if not traced and not options.compiled and job.method.on_host:
@@ -59,18 +59,19 @@ def run_once(job: run.Job, options: Options, traced: bool, stop: Array | None = 
 
 def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
     """The solution, and whether the first method found it."""
-    return _as_one(job, second, options) if in_trace() else _in_stages(job, second, options, False)
+    return _as_one(job, second, options) if in_trace() else _in_stages(job, second, options)
 
 
 @compiled("options")
 def _as_one(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
     """Under a bare `vmap`, branches outside a `jit` would compile again at every call."""
-    return _in_stages(job, second, options, True)
+    return _in_stages(job, second, options)
 
 
-def _in_stages(job: run.Job, second: Method | None, options: Options, traced: bool) -> tuple[Solution, Array]:
+def _in_stages(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
+    traced = in_trace()
     on_host = (lambda value: value) if traced else np.asarray
-    solution, doubt, seconds = run_once(job, options, traced)
+    solution, doubt, seconds = run_once(job, options)
     status = on_host(solution.status)
     by_first = status == Status.OPTIMAL
 
@@ -87,7 +88,7 @@ def _in_stages(job: run.Job, second: Method | None, options: Options, traced: bo
         if options.time_limit is not None:
             options = options._replace(time_limit=options.time_limit - (seconds or 0))
         first, retry = solution, job._replace(method=second, resumed=None)
-        solution = when(unanswered, lambda: _with_second(retry, first, unanswered, options, traced), first)
+        solution = when(unanswered, lambda: _with_second(retry, first, unanswered, options), first)
         status = on_host(solution.status)
 
     if doubt is not None and (traced or in_doubt(status)):
@@ -106,12 +107,13 @@ def _in_stages(job: run.Job, second: Method | None, options: Options, traced: bo
     return solution, by_first
 
 
-def _with_second(job: run.Job, first: Solution, needed: Array, options: Options, traced: bool) -> Solution:
+def _with_second(job: run.Job, first: Solution, needed: Array, options: Options) -> Solution:
+    traced = in_trace()
     stop = None if options.max_steps is None else options.max_steps - first.steps
     if traced:
         options = options._replace(stride=0, progress=False)
         stop = jnp.where(needed, _LONGEST if stop is None else stop, 0)  # other lanes take no steps
-    second = run_once(job, options, traced, stop).solution
+    second = run_once(job, options, stop).solution
     merged = _merge(first, second, job.problem.maximize, job.tol)
     return merged if traced else merged._replace(state=second.state, history=second.history)
 

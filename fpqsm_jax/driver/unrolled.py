@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from .._core.arrays import Array
-from .._core.lanes import any_lane, when
-from ..methods import FPQSM, Method, State
-from .stretch import stretch
+from .._core.lanes import any_lane
+from ..methods import Method, State
 
 _CHUNK = 50
 _CHUNK_NUMBERS = 500_000  # a chunk holds all its iterates
@@ -58,11 +57,4 @@ def _chunk(
     method: Method, work: Any, carry: tuple[State, Array], tol: Array, length: int, end: Array | None
 ) -> tuple[State, Array]:
     state, travel = carry
-    if isinstance(method, FPQSM):
-        return stretch(method, work, state, tol, length, end, travel)
-
-    def step(state: State) -> State:
-        stepped = lambda: method._advance(work, state, tol)
-        return stepped() if end is None else when(state.steps < end, stepped, state)
-
-    return _repeat(step, state, length), travel
+    return method._stretch(work, state, tol, length, end, travel)

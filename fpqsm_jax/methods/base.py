@@ -1,6 +1,7 @@
 """What every method provides."""
 
 import functools
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from .._core.arrays import Array, PyTree, epsilon, for_jax, is_traced, like, namespace
 from .._core.checks import Checked
 from .._core.compiling import Compiled
+from .._core.lanes import when
 from .._core.layout import Layout, flatten_point
 from .._core.node import Node
 from .._core.patterns import library
@@ -61,11 +63,8 @@ class Method(Checked):
     """
 
     inner: ClassVar[type]  # of its states
-    fixed_budget: ClassVar[bool] = (
-        False  # takes exactly `max_steps` steps, and is differentiated through them
-    )
+    fixed_budget: ClassVar[bool] = False  # takes exactly `max_steps` steps, and is differentiated unrolled
     native: ClassVar[bool] = False  # runs on any array library
-
     on_host: ClassVar[bool] = False  # runs on NumPy too
 
     def init(self, problem: Problem, x0: PyTree) -> State:
@@ -90,6 +89,14 @@ class Method(Checked):
 
     def _default_steps(self, size: int) -> int:
         raise NotImplementedError
+
+    def _host_cost(self, problem: Problem) -> float:
+        """With a fixed budget: the work of a step on NumPy, in steps of Newton. Infinite if it needs JAX."""
+        return math.inf
+
+    def _suits_host(self, problem: Problem, layout: Layout, x: Array) -> bool:
+        """Whether `_host_cost` holds for this problem of NumPy arrays."""
+        return True
 
     def _prepare(self, problem: Problem, x: Array) -> Any:
         """Work on the bound problem that all steps share. Raises if the problem is beyond the method."""
@@ -119,6 +126,17 @@ class Method(Checked):
     def _advance(self, work: Any, state: State, tol: Array) -> State:
         point, inner = self._step(work, state, tol)
         return State(point, state.steps + 1, inner, state.layout)
+
+    def _stretch(
+        self, work: Any, state: State, tol: Array, length: int, end: Array | None, travel: Array
+    ) -> tuple[State, Array]:
+        """`length` steps, but none past step `end`. `travel` goes from each stretch to the next."""
+
+        def step(state: State, _: None) -> tuple[State, None]:
+            stepped = lambda: self._advance(work, state, tol)
+            return stepped() if end is None else when(state.steps < end, stepped, state), None
+
+        return jax.lax.scan(step, state, length=length)[0], travel
 
     def _until(self, work: Any, state: State, tol: Array, stop: Array | int) -> State:
         """Step until the method ends or has taken `stop` steps."""

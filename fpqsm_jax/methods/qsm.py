@@ -3,18 +3,22 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, like, namespace
 from .._core.lanes import when
 from .._core.layout import Layout
-from ..objectives.base import Objective, Traits
+from ..objectives.distance import SquaredDistance
 from ..problem import Problem
+from ..program.program import suits
+from ..program.recording import read, recorded
 from ..solution import Status
 from ..steps import as_rule
 from .automatic import plan
 from .base import State, default_tol
-from .fpqsm import Record, SubgradientMethod, better, candidate
+from .fpqsm import Record, SubgradientMethod, better, candidate, host_cost_of_step
+
+_PROJECTION_STEPS = 10  # of Newton, on average
 
 
 class QSM(SubgradientMethod):
@@ -27,6 +31,20 @@ class QSM(SubgradientMethod):
     def __init__(self, step_size: Any) -> None:
         self._store(step_size=as_rule("QSM: step_size", step_size))
 
+    def _read(self, problem: Problem, layout: Layout, dtype: Any) -> Problem:
+        """With the choices for the projections, which differ only in their targets."""
+        if not problem.constraints:
+            return problem
+        inner = _projection(problem, np.zeros(layout.size, dtype), np.zeros((), dtype))
+        return recorded(problem, read(inner, layout, dtype)[0].records, None, np.dtype(dtype))
+
+    def _host_cost(self, problem: Problem) -> float:
+        return host_cost_of_step(problem) + _PROJECTION_STEPS * bool(problem.constraints)
+
+    def _suits_host(self, problem: Problem, layout: Layout, x: Array) -> bool:
+        """Only Newton can project there."""
+        return not problem.constraints or suits(problem._bind(layout, x), x)
+
     def _step(self, work: Problem, state: State, tol: Array) -> tuple[Array, Record]:
         x, record = state.point, state.inner
         v = self.step_size._at(state.steps + 1, x)
@@ -36,30 +54,10 @@ class QSM(SubgradientMethod):
             needed = (work._violation(found[0]) > 0) & (record.status == Status.MAX_STEPS)
             found = when(needed, lambda: _project(work, found[0], target, v, state.layout), found)
         x, status = found
-        status = jnp.where(v >= 0, status, Status.INVALID_INPUT)
+        status = namespace(x).where(v >= 0, status, int(Status.INVALID_INPUT))
         return x, Record(
             better(work, record.best, candidate(work, x, state.steps + 1, tol)), record.bending, status
         )
-
-
-class _SquaredDistance(Objective):
-    target: Array
-    enough: Array
-
-    def _traits(self) -> Traits:
-        return Traits(positive_denominator=True, separable=True)
-
-    def _parts(self, x: Array) -> tuple[Array, Array]:
-        return jnp.sum((x - self.target) ** 2)[None], jnp.ones_like(x[:1])
-
-    def _direction(self, x: Array, sign: int, bending: Array) -> Array:
-        return 2 * (x - self.target)
-
-    def _hessian(self, x: Array) -> tuple[Array, Array, Array]:
-        return jnp.full_like(x, 2), jnp.zeros_like(x), jnp.zeros_like(x[0])
-
-    def _enough(self) -> Array:
-        return self.enough
 
 
 @jax.custom_jvp
@@ -74,14 +72,21 @@ def _refuse(*_: Any) -> Any:
     )
 
 
+def _projection(problem: Problem, target: Array, v: Array) -> Problem:
+    enough = namespace(target).minimum(v / 10, (v / 10) ** 2)
+    return problem._replace(objective=SquaredDistance(target, enough), maximize=False)
+
+
 def _project(problem: Problem, start: Array, target: Array, v: Array, layout: Layout) -> tuple[Array, Array]:
-    objective = _SquaredDistance(target, jnp.minimum(v / 10, (v / 10) ** 2))
-    inner, start = _no_derivative((problem._replace(objective=objective, maximize=False), start))
-    method, tol = plan(inner, start, True).first, jnp.asarray(default_tol(start), start.dtype)
+    xp, inner = namespace(start), _projection(problem, target, v)
+    if xp is not np:
+        inner, start = _no_derivative((inner, start))
+    method, tol = plan(inner, start, proved=True).first, like(default_tol(start), start)
     work = method._prepare(inner, start)
     state = method._until(
         work, method._start(work, layout, start, tol), tol, method._default_steps(start.shape[0])
     )
-    failure = jnp.where(state.inner.status == Status.INFEASIBLE, Status.INFEASIBLE, Status.STALLED)
-    status = jnp.where(state.inner.status == Status.OPTIMAL, Status.MAX_STEPS, failure)
-    return problem._project(state.point), status.astype(jnp.int32)
+    ended = state.inner.status
+    failure = xp.where(ended == Status.INFEASIBLE, ended, int(Status.STALLED))
+    status = xp.where(ended == Status.OPTIMAL, int(Status.MAX_STEPS), failure)
+    return problem._project(state.point), status.astype(np.int32)

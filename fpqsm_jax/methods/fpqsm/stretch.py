@@ -4,22 +4,27 @@ The loop only moves x. It leaves out rows too far away to be violated, and the b
 picked afterwards from all of the stretch at once.
 """
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 
-from .._core.arrays import Array, norm, select
-from .._core.lanes import any_lane
-from ..methods import FPQSM, State
-from ..methods.fpqsm import allowed_violation, better, candidate, checked_status
-from ..problem import Problem
-from ..sets import Polyhedron
-from ..solution import Best
+from ..._core.arrays import Array, norm, select
+from ..._core.lanes import any_lane
+from ...problem import Problem
+from ...sets import Polyhedron
+from ...solution import Best
+from ..base import State
+from .subgradient import allowed_violation, better, candidate, checked_status
+
+if TYPE_CHECKING:
+    from .method import FPQSM
 
 _SCREEN_FROM = 10  # steps; in a shorter stretch, choosing the rows costs more than it saves
 
 
 def stretch(
-    method: FPQSM, problem: Problem, state: State, tol: Array, length: int, end: Array | None, travel: Array
+    method: "FPQSM", problem: Problem, state: State, tol: Array, length: int, end: Array | None, travel: Array
 ) -> tuple[State, Array]:
     """`length` steps, but none past step `end`. `travel` and the second result are a stretch's distance."""
     start, record = state.point, state.inner

@@ -1,15 +1,18 @@
-"""Algorithm 1 of Hishinuma and Iiduka, "Fixed Point Quasiconvex Subgradient Method"."""
+"""What methods that take a fixed number of quasi-subgradient steps share."""
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .._core.arrays import Array, like, namespace, root, select
-from .._core.checks import FRACTION
-from ..problem import Problem
-from ..solution import Best, Cause, Status
-from ..steps import Rule, as_rule
-from .base import Method, Report, State
+from ..._core.arrays import Array, like, namespace, root, select
+from ...problem import Problem
+from ...solution import Best, Cause, Status
+from ...steps import Rule
+from ..base import Method, Report, State
+
+_STEP_COST = 0.3  # of a Newton step; on NumPy, the default 10,000 steps would take longer than compiling does
+_NUMBERS_IN_UNIT_COST = 1e6  # a step's passes over this many take as long as a Newton step's Python
 
 
 class Record(NamedTuple):
@@ -74,29 +77,6 @@ def checked_status(status: Array, v: Array, alpha: Array) -> Array:
     return xp.where(in_range, status, xp.full_like(status, int(Status.INVALID_INPUT)))
 
 
-class FPQSM(SubgradientMethod):
-    """x ← P_D(α·x + (1 − α)·T(x − v·g)), with g a unit quasi-subgradient at x.
-
-    `step_size` is v_k and `averaging` is α_k. Each is a number, a rule or an optax schedule.
-    The solution's `x` is the last iterate, and its status is never `OPTIMAL`: nothing measures that.
-    """
-
-    averaging: Rule
-    native = True
-
-    def __init__(self, step_size: Any, averaging: Any = 0.5) -> None:
-        self._store(
-            step_size=as_rule("FPQSM: step_size", step_size),
-            averaging=as_rule("FPQSM: averaging", averaging, FRACTION),
-        )
-
-    def _move(self, problem: Problem, x: Array, v: Array, alpha: Array, bending: Array) -> Array:
-        g = problem._unit_direction(x, bending)
-        return problem._project(alpha * x + (1 - alpha) * problem._mapping(x - v * g))
-
-    def _step(self, work: Problem, state: State, tol: Array) -> tuple[Array, Record]:
-        k, x, record = state.steps + 1, state.point, state.inner
-        v, alpha = self.step_size._at(k, x), self.averaging._at(k, x)
-        x = self._move(work, x, v, alpha, record.bending)
-        best = better(work, record.best, candidate(work, x, k, tol))
-        return x, Record(best, record.bending, checked_status(record.status, v, alpha))
+def host_cost_of_step(problem: Problem) -> float:
+    """As `Method._host_cost`: Python's share, and a few passes over the problem's numbers."""
+    return _STEP_COST + sum(leaf.size for leaf in jax.tree.leaves(problem)) / _NUMBERS_IN_UNIT_COST
