@@ -26,7 +26,7 @@ class BackEnd:
     name = ""
     forms_hessian = True
     # As a power of eps, beside a row's own size. Normal equations lose to rounding what they gain by less.
-    regularisation = 0.55
+    regularisation = 0.5
     is_inexact = False  # even in exact arithmetic, so that every step needs refining
     needs_host = False  # compiled code would be slower, or less sure
 

@@ -161,7 +161,7 @@ class Program:
     ) -> Local:
         """`fixed` is the matrix, if it was made before. Without `dense`, Hessians are only products.
 
-        For a Cobb-Douglas output, the numerator's question is how large the one-hot `factor` can be.
+        For a Cobb-Douglas output, the numerator's question is how large `factor`·x can be.
         """
         xp, optimum, points = self.xp, question == Question.OPTIMUM, list[Any]()
         rhs = xp.where(optimum, self.unit(self.norm_row), self.unit(self.plain_row))

@@ -43,7 +43,7 @@ def frame_at(work: Work, now: Progress) -> Frame:
     program, xp, found, iterate = work.program, work.program.xp, now.setup.scales, now.iterate
     z, slack, dual = (part / iterate.tau for part in iterate[:3])
     factor, dense = (
-        least_factor(program, now) if program.is_logarithmic else None,
+        least_factor(program, now) / found.columns[: program.size] if program.is_logarithmic else None,
         work.back_end.forms_hessian,
     )
     local = program.local(z, slack, dual, found.balances, now.question, work.matrix, dense, factor)
@@ -52,7 +52,8 @@ def frame_at(work: Work, now: Progress) -> Frame:
     inequality, equality = start.kinds(program, found, now.question)
     is_test = now.question == Question.FEASIBILITY
     centre = program.cones.identity(program.dtype) * start.in_cone(program, inequality)
-    rhs = xp.where(is_test, -centre * found.rows, local.rhs)
+    rhs = xp.where(now.question == Question.NUMERATOR, found.columns[program.size], 1) * local.rhs
+    rhs = xp.where(is_test, -centre * found.rows, rhs)
     values, pulled = local.matrix.times(iterate.z), local.pulled * iterate.tau
     counted = start.in_cone(program, inequality | equality | (local.stiffness > 0))
     residuals = Residuals(

@@ -10,7 +10,6 @@ from ..._core.arrays import Array
 from ...program.program import Local, Program, Question
 from ...solution import Cause, Status
 from ..base import RUNNING, first_verdict
-from .frame import least_factor
 from .state import Progress
 from .termination import Measures
 
@@ -69,20 +68,8 @@ def turn(
         measures.unbounded | (measures.feasible & (value < -measures.negligible - measures.gap)),
         solved & (value > measures.negligible),
     )
-    is_zero = xp.asarray(False)
-    if program.is_logarithmic:
-        is_wrong, is_zero = (
-            is_zero,
-            signed
-            & measures.feasible
-            & (
-                measures.gap - value
-                <= tol
-                * now.setup.scales.columns[: program.size]
-                @ least_factor(program, now)
-                / now.setup.scales.columns[program.size]
-            ),
-        )
+    is_zero = signed & program.is_logarithmic & measures.feasible & (measures.gap - value <= tol)
+    is_wrong = is_wrong & (not program.is_logarithmic)
     settled = (has_point & ~to_sign & ~goes_back) | (signed & (ending != RUNNING))
     empty = (
         settled

@@ -48,7 +48,9 @@ def kinds(program: Program, found: Scales, question: Array) -> tuple[Array, Arra
 
 
 def cost_size(program: Program, found: Scales, question: Array) -> Array:
-    return program.xp.where(question == Question.FEASIBILITY, found.columns[program.size], found.cost)
+    is_share = (question == Question.NUMERATOR) & (program.is_turned or program.is_logarithmic)
+    size = program.xp.where(is_share, 1, found.cost)
+    return program.xp.where(question == Question.FEASIBILITY, found.columns[program.size], size)
 
 
 def in_cone(program: Program, inequality: Array) -> Array:

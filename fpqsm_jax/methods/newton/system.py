@@ -45,9 +45,12 @@ class System:
         is_soft = program.parts.soft & (local.stiffness > 0)
         self.used = frame.inequality | frame.equality | is_soft
         self.compliance = xp.where(is_soft, 1 / xp.where(is_soft, local.stiffness, 1), slack / dual)
+        # The iterate shows how far the sizes were misjudged: a multiplier's worth, for each unit of z.
+        worth = ((now.dual * found.rows / frame.cost) ** 2).mean() / ((now.z / found.columns) ** 2).mean()
+        cost = frame.cost * (1 if program.boxes else xp.where(worth > 0, worth, 1) ** 0.5)
         # Without black boxes the program is convex, so a failed step is due to rounding.
-        rounding, natural = 0 if program.boxes else convexity, frame.cost / found.columns**2
-        give = (eps**back_end.regularisation + rounding) * found.rows[:linear] ** 2 / frame.cost
+        rounding, natural = 0 if program.boxes else convexity, cost / found.columns**2
+        give = (eps**back_end.regularisation + rounding) * found.rows[:linear] ** 2 / cost
         weights = scaling.weights(xp.where(self.used, 1 / xp.where(self.used, self.compliance + give, 1), 0))
         self.added = (convexity - rounding) * natural
         damping = Damping(
