@@ -10,6 +10,8 @@ import numpy as np
 
 from .._core.arrays import Array, divide
 from .._core.control import repeat
+from .._core.logarithm import vector_log
+from .._core.matrix import entrywise
 from .._core.patterns import add_up, join, take
 from .bends import Balance, Level, Where
 from .matrix import Matrix
@@ -17,6 +19,7 @@ from .program import Program
 
 _SWEEPS = 4  # each spreads what is known of the sizes by one more row
 _NOISE = 1e-11  # times a row's length; a smaller limit is believed only if there is no other
+_HUGE = 1e19  # likewise, a limit that stands for none
 _ROOM = 30.0  # x may be taken to be this many times larger or smaller than its tightest limit suggests
 
 
@@ -93,12 +96,46 @@ class _Sweeps:
         # Files of real models hold limits such as 1e-13 that stand for 0.
         lengths = squared.straight.times(program.xp.asarray(self.variables < program.size, program.dtype))
         is_noise = squared.limits**2 < _NOISE**2 * lengths
+        self.is_absurd = (squared.limits != 0) & (is_noise | (squared.limits**2 * _HUGE**-2 > lengths))
         self.trusted = parts.of_sets & ~(is_noise & self.is_linear)
 
     def _evened(self, matrix: Matrix, tally: _Tally, squares: Array, moving: np.ndarray) -> Array:
         means = self.program.cones.shared(divide(matrix.times(squares), tally.counts))
         weights = matrix.pull(divide(tally.speaks, means))
         return self.program.xp.where(moving & (weights > 0), divide(tally.uses, weights), squares)
+
+    def in_logarithms(self, squares: Array) -> Array:
+        """The least-squares fit of Curtis and Reid (1972). It undoes any change of units, however large."""
+        program, squared, xp, pattern = (
+            self.program,
+            self.squared,
+            self.program.xp,
+            self.program.parts.pattern,
+        )
+        log = lambda v: (np.log if xp is np else vector_log)(xp.where(v > 0, v, 1))
+        is_plain = self.variables <= program.size
+        present = (squared.straight.data > 0).astype(program.dtype) * np.r_[
+            is_plain, np.ones(pattern.shape[1] - program.width, bool)
+        ][pattern.columns]
+        entries = Matrix(pattern, present, squared.present, program.width)
+        logs = (
+            Matrix(pattern, present * log(squared.straight.data), squared.present, program.width),
+            Matrix(pattern, present, [entrywise(log, block) for block in squared.features], program.width),
+        )
+        counts = self.on_x.counts
+        speaks = self.on_x.speaks * ((counts > 1) & ~self.is_absurd).astype(program.dtype)
+        in_rows, uses = sum(matrix.times(xp.ones_like(squares)) for matrix in logs), entries.pull(speaks)
+        in_columns = sum(matrix.pull(speaks) for matrix in logs)
+
+        def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            sizes, stride = carry
+            means = speaks * divide(in_rows + entries.times(sizes), counts)
+            change = divide(entries.pull(means) - in_columns - uses * sizes, uses)
+            # A whole step settles a long row, and a double one a row of two entries.
+            return sizes + stride * change, 3 - stride
+
+        sizes = repeat(_SWEEPS, sweep, (log(squares), xp.ones((), program.dtype)))[0]
+        return xp.where(is_plain, xp.exp(sizes - sizes[program.size]), 0)
 
     def of_x(self, squares: Array) -> Array:
         """Evening out cannot tell how x compares with t where most limits are 0 or 1e20. The tightest can."""
@@ -127,10 +164,11 @@ def scales(program: Program, x: Array) -> Scales:
     typical = divide(xp.abs(x).sum(), (x != 0).sum().astype(x.dtype))
     prior = xp.where(x != 0, xp.abs(x), xp.where(typical > 0, typical, 1))
     sweeps, depth = _Sweeps(program, squared), min(len(parts.lifted), _SWEEPS)
-    settle = lambda squares: repeat(depth, sweeps.of_lifted, repeat(_SWEEPS, sweeps.of_x, squares))
+    settle = lambda squares: repeat(depth, sweeps.of_lifted, repeat(_SWEEPS - 1, sweeps.of_x, squares))
     # A limit on lifted variables tells the size of x only once they have theirs.
     rounds = 1 + (parts.lifted_by_sets > 0)
-    squares = repeat(rounds, settle, join([prior**2, np.eye(1, program.width - t, dtype=x.dtype)[0]]))
+    start = sweeps.in_logarithms(join([prior**2, np.eye(1, program.width - t, dtype=x.dtype)[0]]))
+    squares = repeat(rounds, settle, start)
     squares = xp.where(squares > 0, squares, squares[t])
     # All rows are homogeneous, so only the denominator can fix the common factor.
     sums = squared.at(squares).times(squares)
