@@ -54,7 +54,7 @@ class RestartedFPQSM(Method):
         return 500
 
     def _prepare(self, problem: Problem, x: Array) -> Model:
-        return Model(problem, x, lifted=False, sparse=True)
+        return Model(problem, x, sparse=True)
 
     def _init(self, work: Model, x: Array, tol: Array, warm: Any) -> tuple[Array, Epochs]:
         x = _repaired(work.problem, x)

@@ -37,7 +37,7 @@ def is_unbounded(
     """
 
     def is_blocked() -> Array:
-        far = jnp.where(jnp.abs(z) > horizon(z) ** 0.5 * scale, z, 0).at[model.size :].set(0)
+        far = jnp.where(jnp.abs(z) > horizon(z) ** 0.5 * scale, z, 0)
         along = matrices.times(model.matrix, far)
         slack = model.eps**0.5 * matrices.times(model.magnitudes, jnp.abs(far))
         ends = lambda rate, lower, upper, slack: jnp.any(
@@ -45,7 +45,7 @@ def is_unbounded(
         )
         return ends(along, model.row_lower, model.row_upper, slack) | ends(far, *model.extent, 0)
 
-    beyond = jnp.any((jnp.abs(z) > horizon(z) * scale)[: model.size]) & (gain > 10 * first_size)
+    beyond = jnp.any(jnp.abs(z) > horizon(z) * scale) & (gain > 10 * first_size)
     escaped = ~when(beyond, is_blocked, jnp.asarray(True))
     return escaped | ((bottom_share < 100 * model.eps) & (gain > first_size / model.eps**0.6))
 

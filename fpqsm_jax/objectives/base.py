@@ -16,9 +16,7 @@ class Traits(NamedTuple):
     fractional: bool = True  # a ratio in the sense of Proposition 2.3, not just any quasiconvex function
     differentiable: bool = True  # autodiff may be used on `_parts`
     smooth: bool = True  # Newton steps need no second method behind them
-    affine_denominator: bool = True
     positive_denominator: bool = False  # never negative, whatever the constraints
-    separable: bool = False  # `_hessian` has a diagonal that is not zero
     nonnegative_x: bool = False  # defined only for x ≥ 0
 
 
@@ -90,10 +88,6 @@ class Objective(Checked):
     def _enough(self) -> Array | float:
         """A gap that is small enough whatever the value."""
         return 0.0
-
-    def _hessian(self, x: Array) -> tuple[Array, Array, Array] | None:
-        """(d, u, c) if the numerator's Hessian is diag(d) + c·uuᵀ and the denominator is affine."""
-        return None
 
     def _quasiconvex(self, tol: Array) -> Array | bool:
         """False if the parameters alone break quasiconvexity."""

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from .._core.arrays import Array, like, namespace, root
 from .._core.checks import RADIUS, real
 from .._core.layout import Layout
@@ -27,7 +25,7 @@ class CappedNorm(Objective):
         return self._replace(cap=like(self.cap, x))
 
     def _traits(self) -> Traits:
-        return Traits(positive_denominator=True, separable=True)
+        return Traits(positive_denominator=True)
 
     def _parts(self, x: Array) -> tuple[Array, Array]:
         """‖x‖² is smooth, and its minimisers minimise the capped norm."""
@@ -39,6 +37,3 @@ class CappedNorm(Objective):
 
     def _direction(self, x: Array, sign: int, bending: Array) -> Array:
         return 2 * x
-
-    def _hessian(self, x: Array) -> tuple[Array, Array, Array]:
-        return jnp.full_like(x, 2), jnp.zeros_like(x), jnp.zeros_like(x[0])

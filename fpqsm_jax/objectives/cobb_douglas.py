@@ -52,7 +52,7 @@ class CobbDouglas(Objective):
         )
 
     def _traits(self) -> Traits:
-        return Traits(positive_denominator=True, separable=True, nonnegative_x=True)
+        return Traits(positive_denominator=True, nonnegative_x=True)
 
     def _output(self, x: Array) -> Array:
         """In logarithms, because the product underflows."""
@@ -89,10 +89,6 @@ class CobbDouglas(Objective):
     def _gradient(self, x: Array, sign: int, bending: Array) -> Array:
         value = self._value(x, sign)
         return self._direction(x, sign, bending) * jnp.where(value > 0, value, 1)
-
-    def _hessian(self, x: Array) -> tuple[Array, Array, Array]:
-        output, rates = self._output(x), divide(self.exponents, x)
-        return -output * divide(rates, x), rates, output
 
     def _quasiconvex(self, tol: Array) -> Array:
         # An excess of √tol, as from rounded exponents, moves the optimum by about tol.

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from .._core.arrays import Array, PyTree, like, namespace
 from .._core.checks import FINITE, real
 from .._core.layout import Layout, as_tree
@@ -44,6 +42,3 @@ class LinearFractional(Objective):
         xp, (top, bottom) = namespace(x), self._parts(x)
         safe = xp.where(bottom > 0, bottom, like(1, x))
         return xp.where(bottom > 0, sign * (self.p - top / safe * self.q) / safe, -self.q)
-
-    def _hessian(self, x: Array) -> tuple[Array, Array, Array]:
-        return jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros_like(x[0])

@@ -35,7 +35,6 @@ class _Ratios(Objective):
         return Traits(
             differentiable=top.differentiable and bottom.differentiable,
             smooth=top.facts.affine and bottom.facts.affine,
-            affine_denominator=bottom.facts.affine,
             positive_denominator=bottom.facts.nonnegative,
         )
 

@@ -22,7 +22,7 @@ def audited(problem: Problem, x: Array, report: Report, tol: Array, proved: Arra
     claimed, traits = (report.status == Status.OPTIMAL) & ~proved, problem.objective._traits()
     misshapen, beaten = jnp.asarray(False), jnp.asarray(False)
     if not traits.smooth and x.shape[0] <= _UP_TO:
-        model = Model(problem, x, lifted=False)
+        model = Model(problem, x)
         if traits.differentiable and not model.opaque:
             misshapen |= _bends_inward(model, x)
         if not traits.fractional:

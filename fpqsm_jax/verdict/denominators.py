@@ -42,9 +42,7 @@ class _Denominator(Objective):
     offset: Array  # keeps the relative tolerance meaningful at a least value of zero
 
     def _traits(self) -> Traits:
-        return self.ratios._traits()._replace(
-            fractional=False, affine_denominator=True, positive_denominator=True
-        )
+        return self.ratios._traits()._replace(fractional=False, positive_denominator=True)
 
     def _parts(self, x: Array) -> tuple[Array, Array]:
         return self.ratios._parts(x)[1][self.index][None] + self.offset, library(x).ones_like(x[:1])

@@ -62,7 +62,7 @@ class Ellipsoid(Method):
             if (leaf := getattr(piece, "matrix", None)) is not None
         )
         memory.require(16 * rows * x.shape[0], "Ellipsoid's dense constraint matrix", "Use RestartedFPQSM().")
-        return Model(problem, x, lifted=False)
+        return Model(problem, x)
 
     def _init(self, work: Model, x: Array, tol: Array, warm: Any) -> tuple[Array, Search]:
         x = jnp.clip(x, work.lower, work.upper)

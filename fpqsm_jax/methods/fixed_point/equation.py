@@ -103,7 +103,7 @@ class Equation:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem = problem
-        self.model = model = Model(_with_projections(problem, x), x, lifted=False, sparse=True)
+        self.model = model = Model(_with_projections(problem, x), x, sparse=True)
         self.lower, self.upper, self.free, self.eps = model.lower, model.upper, ~model.fixed, model.eps
         limits = jnp.concatenate([model.row_upper, -model.row_lower, model.level])
         self.binding = jnp.isfinite(limits)
