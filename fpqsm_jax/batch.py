@@ -8,7 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._core.arrays import PyTree, as_real, for_jax, is_complex, is_traced, namespace, refuse_masked, to_numpy
+from ._core.arrays import (
+    Array,
+    PyTree,
+    as_real,
+    for_jax,
+    is_complex,
+    is_traced,
+    namespace,
+    refuse_masked,
+    to_numpy,
+)
 from ._core.checks import FINITE, enforce
 from ._core.labels import Labelled, is_labelled, without_labels
 from ._core.layout import Labels, Layout, as_tree, flatten_point
@@ -157,7 +167,7 @@ class _BatchLane:
     def draft(self) -> "_BatchLane":
         return replace(self, options=self.options._replace(first_stage_only=True))
 
-    def unfinished(self, solutions: Solution) -> np.ndarray:
+    def unfinished(self, solutions: Solution) -> Array:
         return solutions.status == search.UNFINISHED
 
     def __call__(self, shared: tuple[list[Any], list[Any]], row: list[Any]) -> Solution:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from . import methods, objectives
-from ._core.arrays import Array, PyTree, like, namespace, norm
+from ._core.arrays import Array, Operand, PyTree, like, namespace, norm
 from .methods import base, fpqsm
 from .objectives.base import Traits
 from .objectives.probes import finite
@@ -114,8 +114,8 @@ class SubgradientMethod(fpqsm.SubgradientMethod):
 class Report(NamedTuple):
     """How a run stands. Any status but `MAX_STEPS` ends it."""
 
-    status: Array
-    gap: Array  # a bound on how much better than x a feasible point can be
+    status: Array | Status
+    gap: Operand  # a bound on how much better than x a feasible point can be
 
 
 class _Run(NamedTuple):

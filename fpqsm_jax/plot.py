@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._core.arrays import to_numpy
+from ._core.arrays import Array, to_numpy
 from .problem import Problem
 from .solution import History, Solution
 
@@ -38,7 +38,7 @@ def _new_axes(width: float, height: float, columns: int = 1) -> Any:
     return pyplot.subplots(1, columns, figsize=(width, height), layout="constrained")[1]
 
 
-def _error(values: np.ndarray, optimum: Any) -> np.ndarray:
+def _error(values: Array, optimum: Any) -> np.ndarray:
     return np.abs(values - float(optimum)) / (abs(float(optimum)) or 1)
 
 

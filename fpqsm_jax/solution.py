@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._core.arrays import Array, PyTree, is_traced, to_numpy
+from ._core.arrays import Array, Flag, PyTree, is_traced, to_numpy
 from ._core.node import Node
 from .interfaces.pandas import to_pandas
 
@@ -141,7 +141,7 @@ class Solution(Node):
     _cause: Array
     _conflict: Array  # which sets take part in the proof of infeasibility
     _names: tuple[str, ...]
-    proved: Array = False  # quasiconvexity was proved from the code
+    proved: Flag = False  # quasiconvexity was proved from the code
     _labels: Any = ()  # of x, from pandas input
     static = ("_names", "_labels")
 

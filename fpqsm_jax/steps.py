@@ -27,7 +27,7 @@ class Rule(Checked):
         """The value at step k, in the library and dtype of `x`."""
         return like(self.step_at(like(k, x)), x)
 
-    def _along(self, ks: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _along(self, ks: np.ndarray, x: np.ndarray) -> Array:
         """The values at many steps."""
         return self._at(ks, x)
 

@@ -156,7 +156,7 @@ def tune(
     points = _topped_up(np.asarray(points, job.x.dtype), rng)
 
     length = float(np.mean(np.linalg.norm(points, axis=1))) or 1.0
-    grid = [
+    grid: list[Array] = [
         np.log(np.geomspace(first, first * decay, knots) * length).astype(points.dtype)
         for first, decay in itertools.product(_FIRST_SIZES, _DECAYS)
     ]

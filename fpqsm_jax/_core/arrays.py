@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any
-"""An array of JAX, NumPy, PyTorch or another array API library."""
+Array: TypeAlias = jax.Array | np.ndarray
+"""Code is checked against both libraries. NumPy's also stands for PyTorch and other array API libraries."""
+Operand: TypeAlias = Array | np.number | float
+"""An array, or a number that stands for one."""
+Flag: TypeAlias = Array | np.bool_ | bool
 PyTree: TypeAlias = Any
 
 _DLPACK_CPU = 1  # kDLCPU
@@ -132,6 +135,11 @@ def as_real(name: str, value: Any) -> Array:
 def dot(a: Array, b: Array) -> Array:
     """`a @ b`, never in TF32 or bfloat16."""
     return jnp.matmul(a, b, precision="highest") if isinstance(a, jax.Array) else a @ b
+
+
+def magnitude(x: Array) -> Array:
+    """`abs(x)`, whose type mypy cannot tell for arrays of either library."""
+    return x.__abs__()
 
 
 def positive_part(x: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, PyTree, as_real, is_traced, to_numpy
+from .arrays import Array, PyTree, as_real, is_traced, magnitude, to_numpy
 from .node import Node, walk
 
 
@@ -17,7 +17,7 @@ class Limit(NamedTuple):
     demand: str
 
 
-FINITE = Limit(lambda v: abs(v) < np.inf, "finite")
+FINITE = Limit(lambda v: magnitude(v) < np.inf, "finite")
 LOWER_BOUND = Limit(lambda v: v < np.inf, "a number, or -inf for no bound")
 UPPER_BOUND = Limit(lambda v: v > -np.inf, "a number, or inf for no bound")
 RADIUS = Limit(lambda v: v >= 0, "zero or more")

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import numpy as np
@@ -72,11 +72,11 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: Any) -> TypeGuard[Labelled]:
     return isinstance(value, Labelled)
 
 
-def with_labels(convert: Callable[[str, Any], Array], name: str, value: Any) -> Array:
+def with_labels(convert: Callable[[str, Any], Array], name: str, value: Any) -> Any:
     """`convert(name, value)`, with the labels of `value` if it has any."""
     if is_labelled(value):
         return value

@@ -71,7 +71,7 @@ class Layout:
         return keys if len(keys) == len(self.shapes) else []
 
     def ravel(self, x: PyTree) -> Array:
-        parts = []
+        parts: list[Array] = []
         for i, leaf in enumerate(jax.tree.leaves(x)):
             parts += _real_and_imaginary(leaf) if i in self.complex_leaves else [leaf]
         return joined(parts)
@@ -94,7 +94,7 @@ class Layout:
         For a complex entry, a real number has no imaginary part; with `each_part` it serves for both parts.
         """
         leaves, structure = jax.tree.flatten(value)
-        xp, parts = namespace(x), []
+        xp, parts = namespace(x), list[Array]()
         if jax.tree_util.treedef_is_leaf(structure):
             if tuple(leaves[0].shape) == (self.size,) and not is_complex(leaves[0]):
                 return like(leaves[0], x)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Operand
 
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 _SERIES = [2 / (2 * k + 1) for k in reversed(range(10))]  # of 2·atanh(s)/s in s², enough for |s| < 0.172
@@ -23,7 +23,7 @@ def _by_series(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)  # from √½ to √2
     s = (mantissa - 1) / (mantissa + 1)
-    total: Array = 0.0
+    total: Operand = 0.0
     for coefficient in _SERIES:
         total = total * (s * s) + coefficient
     return exponent.astype(x.dtype) * float(np.log(2)) + s * total

@@ -105,7 +105,7 @@ class Pattern:
             runs += np.split(entries, parts[1:-1]) if 0 < len(parts) <= _MOST_UNROLLED else [entries]
         return runs
 
-    def scipy(self, data: np.ndarray) -> Any:
+    def scipy(self, data: Array) -> Any:
         order, starts = self._by_row
         return scipy.sparse.csr_array((data[order], self.columns[order], starts), self.shape)
 
@@ -168,8 +168,8 @@ class Pattern:
         if entries.shape[1] > _MOST_UNROLLED:
             terms = as_column(data[0], x) * take(x, self.columns[entries.ravel()])
             return terms.reshape(*entries.shape, *x.shape[1:]).sum(1)
-        terms = [as_column(part, x) * take(x, self.columns[places]) for part, places in zip(data, entries.T)]
-        return functools.reduce(operator.add, terms)
+        each = [as_column(part, x) * take(x, self.columns[places]) for part, places in zip(data, entries.T)]
+        return functools.reduce(operator.add, each)
 
 
 def add_up(values: Array, places: Indices, size: int) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Array, like, namespace
+from .._core.arrays import Array, Flag, like, namespace
 from .._core.checks import all_valid
 from .._core.compiling import compiled
 from .._core.layout import Layout
@@ -40,7 +40,7 @@ class Job(Node):
 
 class Outcome(NamedTuple):
     solution: Solution
-    doubt: Array  # a denominator may still change sign somewhere; None if it cannot
+    doubt: Array | None  # a denominator may still change sign somewhere; None if it cannot
     seconds: float | None = None  # spent in steps, for a run that was driven from Python
 
 
@@ -49,7 +49,7 @@ class _Ready(NamedTuple):
     problem: Problem
     work: Any
     tol: Array
-    valid: Array
+    valid: Flag
     reading: Any  # None for a method that makes no claims
 
 
@@ -59,7 +59,7 @@ def _reading(problem: Problem, x: Array) -> Reading:
 
 def ready_for(job: Job) -> _Ready:
     problem, work = prepare(job.method, job.problem, job.layout, job.x)
-    valid = np.True_  # concrete input was checked when it was given
+    valid: Flag = np.True_  # concrete input was checked when it was given
     if isinstance(job.x, jax.Array):
         valid = all_valid((problem, job.method)) & jnp.all(jnp.isfinite(job.x)) & (job.tol > 0)
     reading = None
@@ -205,7 +205,7 @@ def audit(job: Job, solution: Solution) -> Solution:
     return solution._replace(status=report.status.astype(jnp.int32), _cause=report.cause.astype(jnp.int32))
 
 
-def search_denominators(job: Job, x: Array, wanted: Array) -> Array:
+def search_denominators(job: Job, x: Array, wanted: Array | np.bool_) -> Array:
     reading, method_for = (
         _reading(job.problem._bind(job.layout, job.x), x),
         lambda inner, x: plan(inner, x, True).first,

@@ -42,7 +42,8 @@ def take_steps(
 def step_until(method: Method, work: Any, state: State, tol: Array, stop: Array) -> State:
     """Steps up to `stop`, a traced count. Not for reverse mode."""
     chunk = lambda carry: _chunk(method, work, carry, tol, _chunk_length(state), stop)
-    return jax.lax.while_loop(lambda carry: carry[0].steps < stop, chunk, (state, jnp.zeros_like(tol)))[0]
+    start: tuple[State, Array] = state, jnp.zeros_like(tol)
+    return jax.lax.while_loop(lambda carry: carry[0].steps < stop, chunk, start)[0]
 
 
 def _chunk_length(state: State) -> int:

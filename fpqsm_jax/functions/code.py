@@ -83,7 +83,7 @@ def bind(operation: Any, *inputs: Array) -> Any:
     return operation.primitive.bind(*inputs, **operation.primitive.get_bind_params(operation.params))
 
 
-def plain(operation: Operation, *inputs: Array) -> Any:
+def plain(operation: Operation, *inputs: Any) -> Any:
     """Carry out an operation, so that a new trace credits it to the user's line."""
     with source_info_util.user_context(operation.source):
         on_a_mesh = not (jax.sharding.get_abstract_mesh().empty and operation.mesh.empty)

@@ -1,6 +1,7 @@
 """A traced function on NumPy arrays, which compiles nothing until a derivative is asked for."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,9 +26,9 @@ class Hosted(Traced):
         if isinstance(x, jax.Array) or any(isinstance(array, jax.Array) for array in self.arrays):
             return self._as_traced()(x.astype(dtypes[0])).astype(x.dtype)
 
-        def apply(operation: object, *inputs: Array) -> Array:
-            results = host.evaluate(operation, inputs, [dtypes[slot] for slot in operation.inputs])  # type: ignore[attr-defined]
-            return results if operation.primitive.multiple_results else results[0]  # type: ignore[attr-defined]
+        def apply(operation: Any, *inputs: Array) -> Array | list[Array]:
+            results = host.evaluate(operation, inputs, [dtypes[slot] for slot in operation.inputs])
+            return results if operation.primitive.multiple_results else results[0]
 
         return np.asarray(self.code.run(self.arrays, [x], apply)[self.code.results[0]], x.dtype)
 

@@ -67,7 +67,7 @@ def _marked(array: Array) -> Array:
 @compiled("code", "shape", "by_curves")
 def _influenced(code: Code, shape: tuple[int, ...], by_curves: bool, arrays: Sequence[Array]) -> Array:
     known = {**code.literals, **dict(zip(code.lifted, arrays))}
-    marks = {0: jnp.ones(shape, np.float32)}
+    marks: dict[int, Array] = {0: jnp.ones(shape, np.float32)}
     marks |= {
         slot: _marked(np.ones(np.shape(value)) if by_curves else value) for slot, value in known.items()
     }

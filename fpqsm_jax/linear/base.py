@@ -16,7 +16,7 @@ Its answers are NaN if P + AᵀDA + diag(ridge) is not positive definite.
 
 class Damping(NamedTuple):
     ridge: Array  # for each variable
-    relative: Array  # a share of the system's own diagonal, against rounding in its factorisation
+    relative: Array | float  # a share of the system's own diagonal, against rounding in its factorisation
     accuracy: Array  # that an iterative solve should reach, as the square of an error in the system's norm
 
 

@@ -75,7 +75,7 @@ def _is_cheap_if_sparse(program: Program, flops: float) -> bool:
         matrix = block.matrix if isinstance(block, Features) else np.ones((block.size, size))
         i, j = (matrix.rows, matrix.columns) if isinstance(matrix, matrices.Sparse) else np.nonzero(matrix)
         rows.append(start + i)
-        columns.append(j)
+        columns.append(np.asarray(j))
         start += block.size
     i, j, total = np.concatenate(rows), np.concatenate(columns), count + pattern.shape[0]
     degrees = np.bincount(np.r_[i, j], minlength=total)

@@ -36,7 +36,7 @@ def conjugate_gradients(
         return x, residual, slope + new_size / size * direction, new_size, count + 1
 
     slope = precondition(rhs)
-    start = xp.zeros_like(rhs), rhs, slope, (rhs * slope).sum(), xp.int32(0)
+    start: tuple[Array, ...] = xp.zeros_like(rhs), rhs, slope, (rhs * slope).sum(), xp.int32(0)
     return repeat_while(lambda carry: (carry[3] > enough) & (carry[4] < _MOST_STEPS), step, start)[0]
 
 

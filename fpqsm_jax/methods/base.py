@@ -45,11 +45,11 @@ class Report(NamedTuple):
     gap: Array
     best: Best | None = None  # None if the point itself is the best
     multipliers: Multipliers | None = None
-    conflict: Array = None
-    bound: Array = None  # on the minimised objective, from below; the judge measures the gap from it
-    negligible: Array = None  # a value and a gap below this are zero
-    floor: Array = None  # the least size that each entry of x counts as having
-    far: Array = None  # a feasible point well along the ray of an unbounded problem
+    conflict: Array | None = None
+    bound: Array | None = None  # on the minimised objective, from below; the judge measures the gap from it
+    negligible: Array | None = None  # a value and a gap below this are zero
+    floor: Array | None = None  # the least size that each entry of x counts as having
+    far: Array | None = None  # a feasible point well along the ray of an unbounded problem
 
 
 def default_tol(x: Array) -> float:

@@ -38,7 +38,7 @@ class Sums(NamedTuple):
     value: Array
     offset: Array
     points: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 class RestartedFPQSM(Method):

@@ -53,6 +53,6 @@ def is_unbounded(
 SMALLEST_SHARE = 1e-5  # of its typical size, that a variable counts as having when a row's terms are added up
 
 
-def negligible(terms: Array, size: Array) -> Array:
+def negligible(terms: Array, size: Array | float) -> Array:
     """The value that cannot be told from zero: by rounding in `terms`, or beside the objective's `size`."""
     return epsilon(terms) ** 0.75 * terms + epsilon(terms) ** 1.5 * size

@@ -50,7 +50,7 @@ class Cones(NamedTuple):
             start += size
         return parts[0], parts[1 : 1 + len(self.second_order)], parts[1 + len(self.second_order) :]
 
-    def identity(self, dtype: np.dtype) -> np.ndarray:
+    def identity(self, dtype: np.dtype) -> Array:
         heads = (np.eye(size, 1).repeat(count, 1) for size, count in self.second_order)
         return gather([np.ones(self.linear), *heads, *map(np.eye, self.semidefinite)]).astype(dtype)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import matrix as matrices
-from .._core.arrays import Array
+from .._core.arrays import Array, Operand, magnitude
 from .._core.patterns import Pattern, join, library
 
 
@@ -83,11 +83,11 @@ class Hessian(NamedTuple):
             total = total + padded(matrices.times(self.dense, z[: self.dense.shape[0]]), len(z))
         return total if self.product is None else total + self.product(z)
 
-    def terms(self, z: Array) -> Array:
+    def terms(self, z: Array) -> Operand:
         """The size of what may cancel in zᵀPz."""
         parts = [] if self.diagonal is None else [self.diagonal]
         parts += [] if self.dense is None else [matrices.diagonal(self.dense)]
-        return sum((abs(part) * z[: len(part)] ** 2).sum() for part in parts)
+        return sum((magnitude(part) * z[: len(part)] ** 2).sum() for part in parts)
 
     def added_to(self, matrix: Array, ridge: Array) -> Array:
         """`matrix` + this + diag(`ridge`)."""

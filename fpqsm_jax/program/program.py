@@ -5,12 +5,15 @@ such that the denominator is 1. Lifted variables follow. Nothing is scaled: all 
 """
 
 import enum
+import functools
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import matrix as matrices
-from .._core.arrays import Array
+from .._core.arrays import Array, Operand
 from .._core.node import walk
 from .._core.patterns import join, library
 from ..functions.bound import Bound
@@ -94,7 +97,7 @@ class Program:
         self.is_smooth = self.needs_inside or any(isinstance(bend, Smooth) for bend in self.moving)
         self._operands = parts.operands and parts.operands[0].product(parts.operands[1])
 
-    def _bending(self, x: Array) -> tuple[Array, Array]:
+    def _bending(self, x: Array) -> tuple[Array | np.bool_, Array | np.bool_]:
         """Whether the denominators are convex, and whether they are concave."""
         reading = self.reading
         if not self.is_ratio or reading.goal.is_turned:
@@ -113,7 +116,7 @@ class Program:
     def unit(self, row: int, size: int | None = None) -> np.ndarray:
         return np.eye(1, size or self.cones.size, row, self.dtype)[0]
 
-    def kinds(self, question: Array) -> tuple[Array, Array]:
+    def kinds(self, question: Operand) -> tuple[Array, Array]:
         """Which linear rows are inequalities, and which equalities."""
         parts, rows = self.parts, np.arange(self.cones.linear)
         own = self.xp.where(question == Question.OPTIMUM, self.norm_row, self.plain_row)
@@ -138,7 +141,7 @@ class Program:
             return Where(z, slack, z[:0])
         return Where(z, slack, self._operands(Matrix.sources_of(features, z)))
 
-    def points(self, at: Where, balances: list[Array], question: Array) -> list[Any]:
+    def points(self, at: Where, balances: list[Array], question: Operand) -> list[Any]:
         given, points = iter(balances), []
         for bend in self.parts.bends:
             point = next(given) if isinstance(bend, Balance) else bend.point(at)
@@ -154,7 +157,7 @@ class Program:
         slack: Array | None,
         dual: Array,
         balances: list[Array],
-        question: Array,
+        question: Operand,
         fixed: Matrix | None = None,
         dense: bool = True,
         factor: Array | None = None,
@@ -212,12 +215,13 @@ class Program:
         boxes = self._box_places()
         if not boxes:
             return hessian
+        added: Callable[[Iterable[Array]], Array] = lambda terms: functools.reduce(operator.add, terms)
         if not dense:
             product = lambda v: padded(
-                sum(box.hessian_times(z, prices[own], v) for box, own in boxes), len(z)
+                added(box.hessian_times(z, prices[own], v) for box, own in boxes), len(z)
             )
             return hessian._replace(product=product)
-        total = sum(box.hessian(z, prices[own]) for box, own in boxes)
+        total = added(box.hessian(z, prices[own]) for box, own in boxes)
         return hessian._replace(
             dense=total
             if hessian.dense is None

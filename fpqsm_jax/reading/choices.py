@@ -40,7 +40,7 @@ class Choices:
         self._next += 1
         return self.made[self._next - 1]
 
-    def forbid(self, fault: Array, reason: str, advice: str = "") -> None:
+    def forbid(self, fault: Array | np.bool_, reason: str, advice: str = "") -> None:
         """The reading is right only if no entry of `fault` holds."""
         fault = library(fault).any(fault)
         if self.deciding and fault:
@@ -48,7 +48,7 @@ class Choices:
         if isinstance(fault, jax.Array) or fault:
             self._faults.append(fault)
 
-    def holds(self, condition: Callable[[], Array]) -> bool:
+    def holds(self, condition: Callable[[], Array | np.bool_]) -> bool:
         """Whether to rely on every entry of the condition."""
         relied_on = self.decide(lambda: bool(np.all(condition())))
         if relied_on and not self.deciding:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.arrays import magnitude
 from .._core.patterns import join
 from ..functions import host
 from . import atoms
@@ -118,7 +119,7 @@ def _as_running_extreme(walk: Walk, inputs: tuple[Any, ...], jaxpr: Any, length:
 
     floors = [value for value in inputs if is_constant(value) and value.dtype.kind == "f"]
     is_bare = walk.reader.choices.holds(
-        lambda: np.True_ if not floors else abs(join([v.ravel() for v in floors])) == np.inf
+        lambda: np.True_ if not floors else magnitude(join([v.ravel() for v in floors])) == np.inf
     )
     if not is_bare or not (sign := walk.reader.choices.decide(observed)):
         return None

@@ -113,10 +113,10 @@ class Expression:
     def __sub__(self, other: "Expression") -> "Expression":
         return self + -other
 
-    def __mul__(self, factor: Array) -> "Expression":
+    def __mul__(self, factor: Array | np.number | complex) -> "Expression":
         a = self.broadcast(np.broadcast_shapes(self.shape, np.shape(factor)))
         if np.size(factor) == 1:
-            on_terms = on_rows = factor.reshape(()) if np.ndim(factor) else factor
+            on_terms = on_rows = factor.reshape(()) if np.ndim(factor) else factor  # type: ignore[union-attr]
         else:
             on_rows = library(factor).broadcast_to(factor, a.shape).reshape(-1)
             on_terms = take(on_rows, a.rows)

@@ -41,7 +41,7 @@ def _moved(walk: Walk, inputs: tuple[Any, ...], holding: list[int]) -> list[Any]
     if any((positions < 0).any() for positions in results):
         raise UnreadableError("an index is out of bounds")
     pool = parts[0] if len(parts) == 1 else concatenate(parts)
-    return [pool.at(positions.astype(np.int64)) for positions in results]
+    return [pool.at(np.asarray(positions, np.int64)) for positions in results]
 
 
 class _Call:
@@ -220,7 +220,7 @@ def _other_linear(walk: Walk, *inputs: Any, **_: Any) -> Expression:
 
 @rule("dot_general")
 def _dot(walk: Walk, a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Expression:
-    sides, shapes = [], []
+    sides, shapes = list[Any](), []
     if walk.made_by(a, "conj") and walk.made_by(a, "conj")[0] is b and len(b.shape) == 1:  # type: ignore[index]
         return squared_size(walk.reader, b).sum()
     for side, contracted, batch in zip((a, b), *dimension_numbers):

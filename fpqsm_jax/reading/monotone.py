@@ -98,7 +98,8 @@ def inside(walk: Walk, value: Any, sign: int) -> tuple[Expression, Jet]:
         raise UnreadableError("")
 
     def jet(v: Array) -> tuple[Array, Array]:
-        v, slope = direction * v, direction
+        slope: Any = direction
+        v = direction * v
         for layer in reversed(layers):
             v, rate = layer.jet(v)
             slope = slope * rate

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, magnitude
 from .._core.patterns import add_up, library, take
 from . import atoms, quadratics, smooth
 from .choices import UnreadableError
@@ -179,8 +179,8 @@ def _weighted(reader: Reader, block: Ordered, group: int, ranks: np.ndarray, dat
     weights, used = add_up(data, ranks, size), np.isin(np.arange(size), ranks)
     rises = weights[1:] - weights[:-1]
     edges = used[1:] != used[:-1]
-    steps = reader.choices.decide(lambda: tuple(np.flatnonzero(edges | (abs(rises) > 0)).tolist()))
-    reader.choices.forbid((abs(rises) > 0) & ~np.isin(np.arange(size - 1), steps), "")
+    steps = reader.choices.decide(lambda: tuple(np.flatnonzero(edges | (magnitude(rises) > 0)).tolist()))
+    reader.choices.forbid((magnitude(rises) > 0) & ~np.isin(np.arange(size - 1), steps), "")
     if len(steps) > _MOST_SUMS:
         raise UnreadableError("the sorted entries have too many different weights")
     if not block.spectral:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, divide, root
+from .._core.arrays import Array, divide, magnitude, root
 from .._core.factorising import cholesky
 from .._core.patterns import join, library, take
 from . import atoms
@@ -166,7 +166,7 @@ def square_root(reader: Reader, value: Expression) -> Expression | None:
     """√value as a norm or a geometric mean, or None if it is neither."""
 
     def as_mean() -> Expression:
-        reader.choices.forbid(abs(value.constant) > 0, _INDEFINITE)
+        reader.choices.forbid(magnitude(value.constant) > 0, _INDEFINITE)
         return atoms.geometric_mean(reader, *as_positive_product(reader, value)).reshape(*value.shape)
 
     if not reader.terms_of(value, Products).any():

@@ -153,7 +153,7 @@ class Reader:
 
     def transformed(self, matrix: Array, vector: Expression) -> Expression:
         """matrix·vector."""
-        count, parts = matrix.shape[0], []
+        count, parts, lifted = matrix.shape[0], list[Array](), list[Expression]()
         constant = np.zeros(count, self.dtype) if vector.is_linear else dot_any(matrix, vector.constant)
         for block, terms in self.by_block(vector):
             part = vector.only(terms)
@@ -170,12 +170,10 @@ class Reader:
             else:
                 self.require_room(count * len(used) * 8, "Lifting this function")
                 rows, sources = np.repeat(np.arange(count), len(used)), np.tile(used, count)
-                parts.append(
+                lifted.append(
                     Expression((count,), rows, sources, weights.reshape(-1), np.zeros(count, self.dtype))
                 )
-        dense = [part for part in parts if not isinstance(part, Expression)]
-        lifted = [part for part in parts if isinstance(part, Expression)]
-        lifted += [self.features(sum(dense[1:], dense[0]))] if dense else []
+        lifted += [self.features(sum(parts[1:], parts[0]))] if parts else []
         return sum(lifted, Expression.of(constant))
 
     def _through(self, rising: Callable[..., Array], falling: Callable[..., Array], ends: Range) -> Range:

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, Operand
 from .._core.patterns import library
 from . import atoms
 from .choices import UnreadableError
@@ -55,7 +55,7 @@ def x_log_x(reader: Reader, value: Expression) -> Expression:
     return atoms.curve(reader, "x·log(x)", value, _negative_entropy, 0)
 
 
-def power(reader: Reader, base: Expression, exponent: Array) -> Expression:
+def power(reader: Reader, base: Expression, exponent: Operand) -> Expression:
     """For a base that cannot be negative, or at which the power is then undefined."""
     exponent = library(exponent).asarray(exponent, reader.dtype)
     base = base.broadcast(np.broadcast_shapes(base.shape, exponent.shape))

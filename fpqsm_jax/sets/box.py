@@ -51,7 +51,7 @@ class Box(Projection):
         return (Bounds(self.lower, self.upper),)
 
 
-def _check_order(lower: Array, upper: Array) -> None:
+def _check_order(lower: Any, upper: Any) -> None:
     if is_labelled(lower) and is_labelled(upper):
         for axis in range(-min(len(lower.axes), len(upper.axes)), 0):
             upper = reordered("Box: upper", upper, axis, Source("Box: lower", lower.axes[axis]))

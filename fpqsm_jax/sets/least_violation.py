@@ -55,7 +55,7 @@ class LeastViolation(Set):
 
     def _penalty(self, x: Array) -> Array:
         """The function that the set minimises."""
-        total = 0.0
+        total: Any = 0.0
         for share, member in zip(self.members._shares(), self.members.sets):
             if isinstance(member, Polyhedron):
                 total += share * sum(dot(positive_part(gap) ** 2, member._weights) for gap in member._gaps(x))

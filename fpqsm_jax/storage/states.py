@@ -184,7 +184,7 @@ def _template(method: Method, problem: Problem, layout: Layout, x: Array) -> Sta
     return jax.eval_shape(start, jax.ShapeDtypeStruct(tuple(x.shape), dtype))._replace(layout=layout)
 
 
-def _matched(path: Path, stored: files.Stored, names: list[str]) -> dict[str, np.ndarray]:
+def _matched(path: Path, stored: files.Stored, names: list[str]) -> dict[str, Any]:
     """The file's arrays under the template's names, and in their order."""
     leaves = stored.leaves
     if stored.version == 1 and len(leaves) == len(names):

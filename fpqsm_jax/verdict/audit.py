@@ -45,7 +45,8 @@ def _bends_inward(model: Model, x: Array) -> Array:
     tops, bottoms = model.parts(x)
     worst = jnp.argmax(tops / bottoms)
     level, on_top = tops[worst] / bottoms[worst], (jnp.arange(model.ratios) == worst) / bottoms[worst]
-    slope = jax.grad(lambda y: (lambda a, b: on_top @ (a - level * b))(*model.parts(y)))
+    excess = lambda parts: on_top @ (parts[0] - level * parts[1])
+    slope = jax.grad(lambda y: excess(model.parts(y)))
     hessian, gradient = jax.jacfwd(lambda y: (slope(y),) * 2, has_aux=True)(x)
     free, span = ~model.fixed, jnp.maximum(jnp.abs(x), 1e-3 * jnp.max(jnp.abs(x)))
     hessian, gradient = jnp.where(free[:, None] & free, hessian, 0), jnp.where(free, gradient, 0)
@@ -54,8 +55,8 @@ def _bends_inward(model: Model, x: Array) -> Array:
         model.eps**0.25 * (jnp.abs(level) + jnp.abs(gradient) @ span), span**2
     )
     sizes = jnp.where(free, divide(jnp.ones_like(x), jnp.sqrt(stiffness)), 0)
-    normal, rows = gradient * sizes, _unit_equalities(model, sizes)
-    normal = divide(normal, jnp.linalg.norm(normal))
+    scaled, rows = gradient * sizes, _unit_equalities(model, sizes)
+    normal = divide(scaled, jnp.linalg.norm(scaled))
     margin = model.eps**0.2
     matrix = hessian * sizes[:, None] * sizes + margin * jnp.eye(model.size, dtype=x.dtype)
     matrix += 30 / margin * (normal[:, None] * normal + (rows.T * rows if len(rows) == 1 else rows.T @ rows))

@@ -55,7 +55,7 @@ def turns_negative(
     reading: Reading,
     layout: Layout,
     x: Array,
-    wanted: Array,
+    wanted: Array | np.bool_,
     tol: Array,
     method_for: Callable[[Problem, Array], Method],
 ) -> Array:

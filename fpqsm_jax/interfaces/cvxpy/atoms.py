@@ -111,7 +111,8 @@ def _whitened(matrix: Array, metric: Array) -> Array:
 
 
 def _diagonal(x: Array, k: int = 0) -> Array:
-    return x[(..., *np.nonzero(np.eye(x.shape[-1], k=k)))]
+    rows, columns = np.nonzero(np.eye(x.shape[-1], k=k))
+    return x[..., rows, columns]
 
 
 def _upper_tri(x: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, Operand
 from .atoms import RULES, kind
 from .branches import Core, Fraction, Length, Pencil, core_of, is_worst_of, nearer_by, peeled
 from .monotone import threshold
@@ -17,8 +17,8 @@ class Limit(NamedTuple):
     """lower ≤ expression ≤ upper. The expression is convex, and affine if there is a lower limit."""
 
     expression: Expression
-    lower: Array = -np.inf
-    upper: Array = np.inf
+    lower: Operand = -np.inf
+    upper: Operand = np.inf
 
 
 class Semidefinite(NamedTuple):
@@ -172,7 +172,7 @@ _CONSTRAINTS: dict[str, Any] = {
 }
 
 
-def sublevel(node: Expression, side: int, level: Array, scope: Scope) -> Iterator[Piece]:
+def sublevel(node: Expression, side: int, level: Operand, scope: Scope) -> Iterator[Piece]:
     """node ≤ level, or node ≥ level if `side` is −1."""
     links, inner_side, rest = peeled(node, side, scope)
     bound = _tightest(inner_side * threshold(links, level, side), rest.shape)

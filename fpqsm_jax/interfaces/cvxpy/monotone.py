@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, Operand
 from .atoms import WRAPS, kind
 from .scope import Expression, Scope, library_of
 
@@ -30,11 +30,11 @@ class Link:
     direction: int = 1
     edge: Callable[[Any], Any] | None = None
     step: str = ""  # the atom's name, if it has jumps
-    affine: tuple[Array, Array] | None = None  # (factor, shift)
+    affine: tuple[Operand, Operand] | None = None  # (factor, shift)
     data: Any = None  # what `inverse` closes over, which may be traced
 
 
-def scale(factor: Array, direction: int) -> Link:
+def scale(factor: Operand, direction: int) -> Link:
     def inverse(xp: Any, y: Array, side: int) -> Array:
         everything = side * direction * xp.where(side * y >= 0, np.inf, -np.inf)
         return xp.where(factor == 0, everything, y / xp.where(factor == 0, 1, factor))
@@ -42,7 +42,7 @@ def scale(factor: Array, direction: int) -> Link:
     return Link(lambda v: factor * v, inverse, direction, affine=(factor, 0.0), data=factor)
 
 
-def shift(offset: Array) -> Link:
+def shift(offset: Operand) -> Link:
     return Link(lambda v: v + offset, lambda xp, y, side: y - offset, affine=(1.0, offset), data=offset)
 
 
@@ -153,7 +153,7 @@ def _links(node: Any, argument: Expression, constants: list[Expression], scope: 
     return None
 
 
-def threshold(links: Sequence[Link], level: Array, side: int) -> Array:
+def threshold(links: Sequence[Link], level: Any, side: int) -> Array:
     """The bound on the innermost argument that says links(·) ≤ level, or ≥ if `side` is −1."""
     for link in links:
         xp = library_of(level, link.data)

@@ -10,6 +10,7 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
+from ..._core.arrays import Array
 from ...solve import solve
 from .assembly import as_fraction
 from .branches import Fraction, concave_factors, objective_branches, peeled
@@ -129,7 +130,7 @@ def _write(problem: cp.Problem, outcome: Outcome, side: int, scope: Scope) -> No
         warnings.warn(f"Solution may be inaccurate: the status is {outcome.status}.", stacklevel=4)
 
 
-def _tidy(variable: cp.Variable, value: np.ndarray) -> Any:
+def _tidy(variable: cp.Variable, value: Array) -> Any:
     if variable.attributes["diag"] and variable.ndim == 2:
         return sparse.diags_array(np.diagonal(value))  # as CVXPY gives it
     symmetric = any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD"))

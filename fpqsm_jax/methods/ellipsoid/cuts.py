@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._core.arrays import Array, divide, norm, select
+from ..._core.arrays import Array, Operand, divide, norm, select
 from ..._core.lanes import when
 from ...objectives import probes
 from ..model import Model
@@ -20,7 +20,7 @@ class Cut(NamedTuple):
     excess: Array  # the depth if the constraint is convex, which is trusted only to show infeasibility
 
 
-def constraint_cut(model: Model, x: Array, floor: Array, slack: Array, mapping_slack: Array) -> Cut:
+def constraint_cut(model: Model, x: Array, floor: Array, slack: Operand, mapping_slack: Operand) -> Cut:
     """The cut of the most violated constraint. Rows may miss by `slack`, and mappings by `mapping_slack`."""
     sizes = jnp.maximum(jnp.abs(x), floor)
     excess = jnp.where(model.fixed, 0, jnp.maximum(model.lower - x, x - model.upper))
@@ -53,7 +53,7 @@ def constraint_cut(model: Model, x: Array, floor: Array, slack: Array, mapping_s
     return worst
 
 
-def _curved_cut(model: Model, x: Array, sizes: Array, slack: Array) -> Cut:
+def _curved_cut(model: Model, x: Array, sizes: Array, slack: Operand) -> Cut:
     values, pull = jax.vjp(model.curved, x)
     excess = jnp.where(jnp.isfinite(model.level), values - model.level, -jnp.inf)
     i = jnp.argmax(excess)

@@ -39,7 +39,7 @@ def around(model: Model, x: Array, radii: Array) -> Region:
         rates = jnp.where(jnp.abs(rates) > model.eps**0.7 * (jnp.abs(row) @ jnp.abs(basis)), rates, 0)
         pivot = jnp.argmax(jnp.abs(rates))
         column = basis[:, pivot] / rates[pivot]
-        reduced = (basis - column[:, None] * rates).at[:, pivot].set(0)
+        reduced = jnp.asarray(basis - column[:, None] * rates).at[:, pivot].set(0)
         return select(rates[pivot] != 0, (x + column * (model.row_upper[order[i]] - row @ x), reduced), carry)
 
     if model.matrix.shape[0]:

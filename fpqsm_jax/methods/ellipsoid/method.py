@@ -32,7 +32,7 @@ class Search(NamedTuple):
     radii: Array
     scale: Array
     bending: Array
-    count: Array  # of rounds
+    count: Array  # type: ignore[assignment]  # of rounds
     stage: Array  # how often the slack for mappings has been tightened
     earlier: Array  # the value of the round before, and of the stage before
     first: Array  # the first feasible value, and its size
@@ -199,7 +199,7 @@ def _conclude(model: Model, now: Search, solved: Array, allowed: Array, tol: Arr
         * jnp.where(now.stage > 0, 1, 3),
         radii,
     )
-    radii = _within(model, x, radii)
+    radii = jnp.asarray(_within(model, x, radii))
     following = now._replace(
         round=rounds.begin(model, x, radii),
         radii=radii,

@@ -77,7 +77,9 @@ def expands(equation: Equation, x: Array, sizes: Array, downhill: Array, settled
     directions = jnp.stack([downhill, *(jnp.asarray(pattern(len(x), i), x.dtype) for i in range(2))])
     directions *= (lengths(sizes) / lengths(directions))[:, None]
     distances = jnp.asarray(_PROBE_DISTANCES, x.dtype)
-    offsets = (jnp.concatenate([distances, -distances])[:, None, None] * directions).reshape(-1, len(x))
+    offsets: Array = (jnp.concatenate([distances, -distances])[:, None, None] * directions).reshape(
+        -1, len(x)
+    )
     offsets = equation.clipped(x + jnp.concatenate([jnp.zeros_like(x)[None], jnp.nan_to_num(offsets)])) - x
     images = offsets[:, None] - jax.lax.map(lambda offset: equation.moves(x + offset), offsets)
     margin = equation.eps**0.5 * (lengths(sizes) + lengths(images[0]))

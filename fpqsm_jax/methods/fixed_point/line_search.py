@@ -20,7 +20,7 @@ class _Bracket(NamedTuple):
     high: Array
     high_slope: Array
     found: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def step_length(slope: Callable[[Array], Array], first: Array, noise: Array) -> Array:

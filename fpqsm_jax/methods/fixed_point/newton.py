@@ -110,7 +110,7 @@ def _linearised_moves(
     steps = (x + length * jnp.where(x + length * sizes < equation.upper, sizes, -sizes)) - x
 
     def secant(j: Array) -> Array:
-        return (equation.moves(x.at[j].add(steps[j])) - moves) / steps[j]
+        return (equation.moves(jnp.asarray(x).at[j].add(steps[j])) - moves) / steps[j]
 
     columns = jax.lax.map(secant, jnp.arange(len(x)))
     return moves, lambda v: jnp.tensordot(v, columns, 1)

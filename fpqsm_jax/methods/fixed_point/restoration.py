@@ -31,7 +31,7 @@ class _Walk(NamedTuple):
     pull: Array  # at `before`
     best: Array
     miss: Array  # of `best`, in allowances
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def _pull(equation: Equation, x: Array, stage: Stage, allowance: Allowance) -> tuple[Array, Array]:

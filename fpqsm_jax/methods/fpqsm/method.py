@@ -27,7 +27,7 @@ class FPQSM(SubgradientMethod):
             averaging=as_rule("FPQSM: averaging", averaging, FRACTION),
         )
 
-    def _move(self, problem: Problem, x: Array, v: Array, alpha: Array, bending: Array) -> Array:
+    def _move(self, problem: Problem, x: Array, v: Array, alpha: Array | float, bending: Array) -> Array:
         g = problem._unit_direction(x, bending)
         return problem._project(alpha * x + (1 - alpha) * problem._mapping(x - v * g))
 

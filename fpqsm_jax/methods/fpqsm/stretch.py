@@ -82,5 +82,6 @@ def _best_index(problem: Problem, points: Array, taken: Array, best: Best, tol: 
         return hopeful, hopeful[index] | ~jnp.any(hopeful)
 
     if polyhedra:
-        hopeful, _ = jax.lax.while_loop(lambda carry: ~carry[1], examine, (hopeful, ~jnp.any(hopeful)))
+        start: tuple[Array, Array] = hopeful, ~jnp.any(hopeful)
+        hopeful, _ = jax.lax.while_loop(lambda carry: ~carry[1], examine, start)
     return jnp.where(jnp.any(hopeful), leader(hopeful), jnp.maximum(jnp.sum(taken) - 1, 0))

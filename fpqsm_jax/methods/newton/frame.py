@@ -24,7 +24,7 @@ class Frame(NamedTuple):
     inequality: Array
     equality: Array
     cost: Array  # the size of the objective
-    embedded: Array  # whether τ and κ move
+    embedded: Array | np.bool_  # whether τ and κ move
     values: Array  # A·z
     pulled: Array  # Aᵀλ
     residuals: Residuals

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._core.arrays import Array, select
+from ..._core.arrays import Array, Operand, select
 from ..._core.patterns import join
 from ...program.matrix import padded
 from ...program.program import Local, Program, Question
@@ -40,14 +40,14 @@ def _row_sizes(program: Program, found: Scales) -> Array:
     return program.xp.where(found.rows > 0, found.rows, 1)
 
 
-def kinds(program: Program, found: Scales, question: Array) -> tuple[Array, Array]:
+def kinds(program: Program, found: Scales, question: Operand) -> tuple[Array, Array]:
     """The inequalities and the equalities among the linear rows. A row of zeros is neither."""
     filled = found.rows[: program.cones.linear] > 0
     inequality, equality = program.kinds(question)
     return inequality & filled, equality & filled
 
 
-def cost_size(program: Program, found: Scales, question: Array) -> Array:
+def cost_size(program: Program, found: Scales, question: Operand) -> Array:
     is_share = (question == Question.NUMERATOR) & (program.is_turned or program.is_logarithmic)
     size = program.xp.where(is_share, 1, found.cost)
     return program.xp.where(question == Question.FEASIBILITY, found.columns[program.size], size)
@@ -57,7 +57,7 @@ def in_cone(program: Program, inequality: Array) -> Array:
     return join([inequality, np.ones(program.cones.size - program.cones.linear, bool)])
 
 
-def cold(program: Program, setup: Setup, question: Array) -> Iterate:
+def cold(program: Program, setup: Setup, question: Operand) -> Iterate:
     """The centre of each cone, in the sizes of its rows."""
     xp, found = program.xp, setup.scales
     centre = xp.where(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._core.arrays import Array, epsilon
+from ..._core.arrays import Array, epsilon, magnitude
 from ..._core.control import repeat_while
 from ..._core.patterns import join, library
 from ...program.cones import Scaling, gather
@@ -39,7 +39,9 @@ def step(
     mu = xp.where(embedded, (products + now.tau * now.kappa) / (degree + 1), products / degree)
     system = System(work, progress, frame, scaling, _ITERATED * products)
 
-    def completed(step: Direction, rows: Array, aim: Array, aim_kappa: Array, share: Array) -> Iterate:
+    def completed(
+        step: Direction, rows: Array, aim: Array, aim_kappa: Array, share: Array | float
+    ) -> Iterate:
         """A linear slack follows its multiplier, to keep a tiny one's digits; a cone's follows its rows."""
         own = xp.where(frame.inequality, aim[:linear] - system.compliance * step.dual[:linear], 0)
         kappa = xp.where(embedded, (aim_kappa - now.kappa * step.tau) / now.tau, 0)
@@ -59,7 +61,7 @@ def step(
         ]
         return xp.max(xp.asarray(rates))
 
-    def rhs(aim: Array, aim_kappa: Array, share: Array) -> Residuals:
+    def rhs(aim: Array, aim_kappa: Array, share: Array | float) -> Residuals:
         return Residuals(-share * r.dual, aim - share * r.primal, aim_kappa / now.tau - share * r.gap)
 
     affine = (-now.slack, -now.tau * now.kappa, 1)
@@ -115,7 +117,9 @@ def _backtracked(
     curvature = (dz * (local.hessian.times(dz) + system.added * dz)).sum()
     if program.parts.soft.any():
         curvature = curvature + (local.stiffness * local.matrix.times(dz)[:linear] ** 2).sum()
-    noise = ROUNDING * epsilon(dz) * (abs(local.value) + abs(local.gradient * system.centre).sum())
+    noise = (
+        ROUNDING * epsilon(dz) * (magnitude(local.value) + magnitude(local.gradient * system.centre).sum())
+    )
 
     def is_too_long(length: Array) -> Array:
         trial = moved(length)
