@@ -21,6 +21,7 @@ Indices = np.ndarray
 _MOST_RUNS = 32  # each is code to compile
 _GATHERED_UP_TO = 4096  # entries of a dense result; under `vmap` a scatter is a loop over its entries
 _COUNTED_UP_TO = 1000  # entries; so few are multiplied sooner than SciPy can set up a matrix
+_LONG_SLICE = 200  # entries, on average; shorter ones do not repay a slice each
 _MOST_UNROLLED = 8  # entries of a row that are added one by one; more are summed along an axis
 
 
@@ -60,7 +61,7 @@ def take(values: Array, index: Indices) -> Array:
     if not len(index):
         return values[:0]
     cuts = _breaks(index)
-    if len(cuts) <= _MOST_UNROLLED:
+    if len(cuts) <= max(_MOST_UNROLLED, min(_MOST_RUNS, len(index) // _LONG_SLICE)):
         return join([_stride(values, index[a:b]) for a, b in itertools.pairwise(cuts)])
     return values.at[index.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

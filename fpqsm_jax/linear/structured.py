@@ -20,6 +20,12 @@ from .layout import Layout
 _FEW_COLUMNS = 4  # so many are added as outer products, which fuse; more are scattered
 
 
+def _products(layout: Layout, data: Array) -> Array:
+    """Of each pair of entries in a short row."""
+    first, second = (take(data, layout.short[side]) for side in layout.normal.pairs)
+    return first * second
+
+
 class _Laid(Matrix):
     """With the features as one dense matrix over the core.
 
@@ -33,6 +39,9 @@ class _Laid(Matrix):
         self.columns, self.size = (
             self.rows.T if isinstance(self.rows, np.ndarray) else jax.lax.optimization_barrier(self.rows.T),
             size,
+        )
+        self.products = (
+            None if cones.second_order else _products(layout, take(matrix.data, layout.rows.plain))
         )
         self.semidefinite = []
         if cones.semidefinite:
@@ -78,9 +87,9 @@ class _Factors:
             spikes = take(gather(list(weights.spikes)), matrix.pattern.rows[rows.spiked] - self.cones.linear)
             data = join([data, take(matrix.data, rows.spiked) * spikes])
             row_weights = join([row_weights, np.ones(len(rows.heads), data.dtype)])
-        first, second = (layout.short[side] for side in layout.normal.pairs)
-        products = take(data, first) * take(data, second) * take(row_weights, rows.rows[first])
-        entries = add_up(products, layout.normal.places[: len(first)], len(layout.normal.pattern.rows))
+        products = _products(layout, data) if matrix.products is None else matrix.products
+        products = products * take(row_weights, rows.rows[layout.short[layout.normal.pairs[0]]])
+        entries = add_up(products, layout.normal.places[: len(products)], len(layout.normal.pattern.rows))
         normal = self._without_locals(back_end.elimination, entries, damping)
         for cone_rows, basis in zip(matrix.semidefinite, weights.bases):
             normal = normal + semidefinite_gram(cone_rows, basis)

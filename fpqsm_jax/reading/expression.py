@@ -10,9 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._core import memory
 from .._core.arrays import Array
 from .._core.patterns import Indices, add_up, join, library, spans, take
 
+WAY_OUT = "Use fewer scenarios or variables, or solve it as written with method=RestartedFPQSM()."
+_BYTES_A_TERM = 100  # its indices and coefficient, in each of the forms that it passes through
 _NONE = np.zeros(0, np.int64)
 
 
@@ -62,6 +65,7 @@ class Expression:
         if len(flat) == self.size and np.array_equal(flat, np.arange(self.size)):
             return replace(self, shape=np.shape(positions))
         counts = self.counts
+        memory.require(int(counts[flat].sum()) * _BYTES_A_TERM, "Lifting this function", WAY_OUT)
         terms = spans((np.cumsum(counts) - counts)[flat], counts[flat])
         rows = np.repeat(np.arange(len(flat)), counts[flat])
         data, constant = take(self.data, terms), take(self.constant, flat)

@@ -160,7 +160,8 @@ def _divide(walk: Walk, a: Any, b: Any) -> Expression:
 
 @rule("reduce_sum")
 def _sum(walk: Walk, a: Any, *, axes: Any, **_: Any) -> Expression:
-    return walk.expression(a).sum(axes)
+    total = walk.expression(a).sum(axes)
+    return walk.reader.compact(total) if walk.reader.fits_dense(total) else total  # it may be broadcast next
 
 
 def _by_columns(walk: Walk, a: Expression, apply: Any) -> Expression:

@@ -12,7 +12,7 @@ from .._core import memory
 from .._core.arrays import Array, dot
 from .._core.patterns import Pattern, add_up, library, take
 from .choices import Choices, UnreadableError
-from .expression import Expression
+from .expression import WAY_OUT, Expression
 
 _SHORT = 4  # terms in x that an entry may have before a dense row is cheaper
 
@@ -111,12 +111,14 @@ class Reader:
         return bool(self.affine_terms(expression).all())
 
     def require_room(self, numbers: float, what: str) -> None:
-        way_out = "Use fewer scenarios or variables, or solve it as written with method=RestartedFPQSM()."
-        memory.require(int(numbers) * self.dtype.itemsize, what, way_out)
+        memory.require(int(numbers) * self.dtype.itemsize, what, WAY_OUT)
+
+    def fits_dense(self, expression: Expression) -> bool:
+        return expression.size * self.size * self.dtype.itemsize <= memory.capacity() / 16
 
     def dense(self, expression: Expression) -> Array:
         """The matrix of the terms that are affine in x."""
-        if expression.size * self.size * self.dtype.itemsize > memory.capacity() / 16:
+        if not self.fits_dense(expression):
             raise UnreadableError(
                 "its matrix would not fit in memory", "Use Polyhedron with a sparse matrix."
             )
