@@ -16,8 +16,8 @@ from . import run
 from .planning import shape_of
 from .segments import Options, drive, natively, noted
 
-# A Newton step's Python costs about a millisecond, and compiling some three seconds.
-_STEPS_BEFORE_COMPILING = 3000
+# A Newton step's Python costs about a millisecond, and compiling some five seconds.
+_STEPS_BEFORE_COMPILING = 5000
 _REMEMBERED = 512
 _steps_taken: collections.OrderedDict[Any, float] = collections.OrderedDict()
 _PACKAGE = __name__.rsplit(".", 2)[0] + "."

@@ -50,6 +50,7 @@ class Report(NamedTuple):
     negligible: Array | None = None  # a value and a gap below this are zero
     floor: Array | None = None  # the least size that each entry of x counts as having
     far: Array | None = None  # a feasible point well along the ray of an unbounded problem
+    farkas: tuple[Array, ...] | None = None  # for each `Rows` piece, weights that show them to conflict
 
 
 def default_tol(x: Array) -> float:

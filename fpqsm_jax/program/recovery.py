@@ -23,13 +23,24 @@ def _of_limit(program: Program, dual: Array, place: Place) -> Array:
     return own[0] if place.kind == "second-order" else own
 
 
+def _net(program: Program, dual: Array, places: list[tuple[int, Place]], shape: int | tuple[()]) -> Array:
+    """Positive at an upper limit, and negative at a lower one."""
+    parts = (sign * _of_limit(program, dual, place) for sign, place in places)
+    return sum(parts, program.xp.zeros(shape, dual.dtype))
+
+
+def row_weights(program: Program, dual: Array) -> tuple[Array, ...]:
+    """The multipliers of each `Rows` piece."""
+    pairs = (pair for owned in zip(program.reading.sets, program.places) for pair in zip(*owned))
+    return tuple(
+        _net(program, dual, places, len(s.piece.lower)) for s, places in pairs if isinstance(s.piece, Rows)
+    )
+
+
 def multipliers(program: Program, dual: Array, x: Array) -> tuple[Multipliers, Array]:
     """Each set's multipliers, and which sets have any that are not zero."""
     xp, reading = program.xp, program.reading
-    net = lambda places, size: sum(
-        (sign * _of_limit(program, dual, p) for sign, p in places), xp.zeros(size, x.dtype)
-    )
-    bounds, found = net(program.bounds, len(x)), []
+    bounds, found = _net(program, dual, program.bounds, len(x)), []
     for owned, places in zip(reading.sets, program.places):
         parts = []
         for stated, own in zip(owned, places):
@@ -40,7 +51,8 @@ def multipliers(program: Program, dual: Array, x: Array) -> tuple[Multipliers, A
                 bounds = bounds - parts[-1]  # a bound that two sets share goes to the first
             elif own or isinstance(piece, Rows):
                 parts.append(
-                    net(own, len(piece.lower) if isinstance(piece, Rows) else ()) * _rate(program, stated, x)
+                    _net(program, dual, own, len(piece.lower) if isinstance(piece, Rows) else ())
+                    * _rate(program, stated, x)
                 )
         matrices = [part for part in parts if part.ndim == 2]
         found.append(matrices[0] if matrices else join(parts or [x[:0]]))

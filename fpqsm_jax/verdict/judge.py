@@ -6,9 +6,11 @@ from .._core import matrix as matrices
 from .._core.arrays import Array, epsilon, norm, pattern
 from .._core.patterns import library
 from ..methods.base import Report, first_verdict
+from ..methods.tolerance import SMALLEST_SHARE
 from ..problem import Problem
 from ..sets.pieces import AbsoluteSum, Bounds, Curved, Piece, Rows
 from ..solution import Cause, Status
+from .farkas import refutes
 
 _ROUNDING = 8  # times eps: what storing x and adding up a row may cost
 
@@ -68,6 +70,9 @@ def judged(problem: Problem, x: Array, report: Report, tol: Array, sets_convex: 
     goes_on = inside
     if report.far is not None:
         goes_on = goes_on & ~(sign * problem._value(report.far) >= value)
+    is_refuted = xp.asarray(True)
+    if report.farkas is not None:
+        is_refuted = refutes(problem, report.farkas, floor / (SMALLEST_SHARE * xp.sqrt(tol)))
     bottoms, blames = problem.objective._parts(x)[1], report.status == Status.NOT_QUASICONVEX
     is_positive = xp.all(bottoms > xp.sqrt(tol) * xp.abs(problem.objective._parts(xp.abs(x) + floor)[1]))
     status, cause = first_verdict(
@@ -87,6 +92,7 @@ def judged(problem: Problem, x: Array, report: Report, tol: Array, sets_convex: 
         (optimal & ~inside, Status.STALLED, Cause.NONE),
         (optimal & ~(is_tight & xp.isfinite(value)), Status.STALLED, Cause.PRECISION),
         (infeasible & ~sets_convex, Status.STALLED, Cause.UNPROVED_SET),
+        (infeasible & ~is_refuted, Status.STALLED, Cause.NONE),
         (unbounded & ~goes_on, Status.STALLED, Cause.NONE),
     )
     return report._replace(status=status, cause=cause, gap=xp.where(xp.isnan(gap), np.inf, gap))

@@ -11,7 +11,7 @@ from ...solution import Best, Cause, Status
 from ...steps import Rule
 from ..base import Method, Report, State
 
-_STEP_COST = 0.3  # of a Newton step; on NumPy, the default 10,000 steps would take longer than compiling does
+_STEP_COST = 0.5  # of a Newton step; on NumPy, the default 10,000 steps would take longer than compiling does
 _NUMBERS_IN_UNIT_COST = 1e6  # a step's passes over this many take as long as a Newton step's Python
 
 

@@ -167,6 +167,7 @@ class Newton(Method):
             bound=bound,
             negligible=negligible,
             floor=SMALLEST_SHARE * start.x_sizes(program, found),
+            farkas=recovery.row_weights(program, now.iterate.dual),
             far=program.x(_beyond(program, now, _FAR_SHARE)),
         )
 

@@ -15,6 +15,7 @@ from .system import ROUNDING, Direction, System
 
 _TO_BOUNDARY = 0.99  # of the longest step
 _NEAREST = 0.9999  # the same after a full predictor, with no curved cone to stay centred in
+_MOST_CENTRING = 0.5  # the complementarity is the line search's slack, and steps could cycle if it never fell
 _REFINED = 1e-2  # the error left in a step, beside the residuals that it is to remove
 _ITERATED = 1e-5  # the squared error of an iterative solve, beside the complementarity
 _NOISE_FROM = 100.0
@@ -74,7 +75,7 @@ def step(
     if (
         program.is_smooth or program.moving
     ):  # or the iterates would reach the boundary while the tangents are still far off
-        sigma = xp.clip(least_gap / products, centring, 1)
+        sigma = xp.maximum(centring, xp.minimum(least_gap / products, _MOST_CENTRING))
 
     seconds = predicted.slack, predicted.dual
     own = xp.where(frame.inequality, (sigma * mu - (seconds[0] * seconds[1])[:linear]) / dual - slack, 0)
