@@ -9,16 +9,18 @@ import numpy as np
 from .._core.arrays import Array, divide
 from .._core.control import repeat_while
 from .._core.layout import Layout
+from .._core.matrix import Sparse
 from .._core.patterns import library
 from ..methods import Method
 from ..objectives import LinearFractional
 from ..objectives.base import Objective, Traits
 from ..problem import Problem
-from ..program.reading import Reading
+from ..program.reading import Limit, Reading
 from ..program.recording import with_objective
 from ..solution import Status
 
 _MOST_SEARCHED = 16
+_MOST_COMPARED = 1e7  # pairs of a denominator and a row
 
 
 def can_change_sign(reading: Reading) -> bool:
@@ -34,6 +36,24 @@ def suspects(reading: Reading) -> Array:
     if not reading.objective_proved or reading.goal.bottoms is None:
         return np.ones(reading.problem.objective._count(), bool)
     return ~(reading.reader.range(reading.goal.bottoms).lower >= 0)
+
+
+def _is_a_limit(reading: Reading, slopes: Array, offsets: Array) -> Array:
+    """For each affine denominator, whether it is at least a multiple of some row that the user keeps ≥ 0."""
+    xp, reader, known = library(slopes), reading.reader, np.zeros(len(slopes), bool)
+    for stated in (stated for owned in reading.sets for stated in owned if stated.proved):
+        for limit in (limit for _, limit in stated.limits if isinstance(limit, Limit)):
+            is_dense = not isinstance(getattr(stated.piece, "matrix", None), Sparse)
+            size = limit.entries.size * max(len(slopes), reader.size)
+            if is_dense and 0 < size <= _MOST_COMPARED and reader.is_affine(limit.entries):
+                rows = xp.asarray(reader.dense(limit.entries))
+                lengths, products = (rows**2).sum(1), slopes @ rows.T
+                is_parallel = products**2 >= (1 - 8 * reader.eps) * lengths * (slopes**2).sum(
+                    1, keepdims=True
+                )
+                is_above = offsets[:, None] * lengths >= products * limit.entries.constant
+                known = known | (is_parallel & is_above & (products > 0) & limit.live).any(1)
+    return known
 
 
 class _Denominator(Objective):
@@ -65,6 +85,8 @@ def turns_negative(
     is_linear = reading.objective_proved and lifted is not None and reader.is_affine(lifted)
     slopes = xp.asarray(reader.dense(lifted) if is_linear else jax.jacrev(bottoms)(jnp.asarray(x)))  # type: ignore[arg-type]
     here, terms = bottoms(x), xp.abs(slopes) @ xp.abs(x)
+    if is_linear and lifted is not None:
+        wanted = wanted & ~_is_a_limit(reading, slopes, xp.asarray(lifted.constant))
     scores = xp.where(wanted & suspects(reading), 1 + xp.nan_to_num(divide(terms, xp.abs(here))), 0)
     order, count = xp.argsort(-scores), xp.minimum(xp.sum(scores > 0), _MOST_SEARCHED)
 
