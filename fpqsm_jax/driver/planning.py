@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from ..methods.automatic import Plan, owner, plan
-from ..program.recording import Recorded, has_unknown_code, read, recorded
+from ..program.recording import Recorded, may_fail_in_a_lane, read, recorded
 from .run import Job
 
 _REMEMBERED = 512
@@ -31,7 +31,7 @@ def planned(job: Job, afresh: bool = True) -> tuple[Job, Any]:
         with jax.core.eval_context():
             found = (
                 reading.records,
-                plan(reading.problem, x, reading.proved and not has_unknown_code(job.problem)),
+                plan(reading.problem, x, reading.proved and not may_fail_in_a_lane(reading)),
             )
         if key is not None and not reading.refusals:  # other numbers may prove what these could not
             _plans[key] = found

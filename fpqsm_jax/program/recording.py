@@ -91,13 +91,13 @@ def read(problem: Problem, layout: Layout, dtype: Any) -> tuple[Reading, Array]:
         return reading if records == reading.records else Reading(reading.problem, x, records), x
 
 
-def has_unknown_code(problem: Problem) -> bool:
-    """Whether a function closes over traced numbers, so that its proof may fail in some lane."""
-    functions = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
-    arrays = [
-        array
-        for function in functions
-        if isinstance(function, Traced) and not function.facts.affine
-        for array in function.arrays
+def may_fail_in_a_lane(reading: Reading) -> bool:
+    """Whether a proof rests on traced numbers: those that a curved function closes over, or the bounds."""
+    functions = jax.tree.leaves(reading.problem, is_leaf=lambda node: isinstance(node, Traced))
+    curved = [
+        function for function in functions if isinstance(function, Traced) and not function.facts.affine
     ]
-    return any(isinstance(_known(array), Unknown) for array in arrays)
+    has_unknown_bounds = any(np.isnan(end).any() for end in reading.extent)
+    return any(
+        has_unknown_bounds or any(isinstance(a, Unknown) for a in function.arrays) for function in curved
+    )

@@ -11,7 +11,7 @@ from . import atoms
 from .choices import UnreadableError
 from .curved_rules import plain
 from .expression import Expression, stack
-from .walk import Walk, is_constant, rule
+from .walk import Comparison, Walk, is_constant, rule
 
 _MOST_UNROLLED = 20_000  # operations in all the turns of a loop
 _PICKS = {"max", "min"}
@@ -34,8 +34,10 @@ def _branch(walk: Walk, index: Any, *inputs: Any, branches: Any, **_: Any) -> li
 
 
 @rule("scan")
-def _loop(walk: Walk, *inputs: Any, jaxpr: Any, length: int, reverse: bool, **params: Any) -> list[Any]:
-    fixed, carried = _counts(params)
+def _loop(walk: Walk, *inputs: Any, jaxpr: Any, length: int, reverse: bool, **_: Any) -> list[Any]:
+    if any(isinstance(value, Comparison) for value in inputs):
+        raise UnreadableError("a comparison goes into a loop")
+    fixed, carried = _counts(walk.operation, inputs)
     if (running := _as_running_extreme(walk, inputs, jaxpr, length)) is not None:
         return running
     if length * len(jaxpr.jaxpr.eqns) > _MOST_UNROLLED:
@@ -50,11 +52,13 @@ def _loop(walk: Walk, *inputs: Any, jaxpr: Any, length: int, reverse: bool, **pa
     return [*carry, *(stack([walk.expression(value) for value in column]) for column in columns)]
 
 
-def _counts(params: dict[str, Any]) -> tuple[int, int]:
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    fixed, carried, _ = params["ft_in"].unpack()  # later versions of JAX
-    return len(fixed), len(carried)
+def _counts(operation: Any, inputs: tuple[Any, ...]) -> tuple[int, int]:
+    """How many inputs are fixed, and how many carried. Told by rank, as versions of JAX differ."""
+    body = operation.params["jaxpr"]
+    results = getattr(operation, "avals", None) or [variable.aval for variable in operation.outvars]
+    whole = lambda outer, inner: sum(len(v.shape) == aval.ndim for v, aval in zip(outer, inner))
+    carried = whole(results, body.out_avals)
+    return whole(inputs, body.in_avals) - carried, carried
 
 
 def _only_picks(jaxpr: Any) -> bool:
@@ -90,7 +94,7 @@ def _as_running_extreme(walk: Walk, inputs: tuple[Any, ...], jaxpr: Any, length:
     )
     if len(varying) != 1 or not _only_picks(jaxpr.jaxpr) or not all(map(is_first, others)):
         return None
-    fixed, carried = _counts(walk.operation.params)
+    fixed, carried = _counts(walk.operation, inputs)
     states = sum(
         variable.aval.size
         for variable in jaxpr.jaxpr.invars[fixed : fixed + carried]
