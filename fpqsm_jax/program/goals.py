@@ -45,3 +45,4 @@ class Goal(NamedTuple):
     curved: Any = None
     outer: Jet | None = None
     is_turned: bool = False  # `bottoms` is the user's numerator, negated
+    has_apex: bool = False  # the ratio may be 0/0 at a point other than the origin

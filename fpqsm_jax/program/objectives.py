@@ -115,7 +115,10 @@ def _ratios(reader: Reader, tops: Expression, bottoms: Expression, sign: int) ->
     reader.choices.forbid(up & down, "the denominator is neither convex nor concave")
     if tops.size == 1 and (gram := _squared_norm(reader, bottoms)) is not None:
         # Schaible's other form: the least squared denominator at which the numerator is 1.
-        return Goal(reader.constant([0]), -tops, Quadratic(2 * gram), _negative_inverse_root, is_turned=True)
+        is_centred = reader.choices.holds(lambda: gram[-1, -1] == 0)
+        return Goal(
+            reader.constant([0]), -tops, Quadratic(2 * gram), _negative_inverse_root, True, not is_centred
+        )
     shape = (max(tops.size, bottoms.size),)
     return Goal(tops.broadcast(shape), reader.compact(bottoms.reshape(-1)).broadcast(shape))
 

@@ -20,6 +20,7 @@ from ..base import RUNNING, Method, Report, State
 from ..tolerance import SMALLEST_SHARE
 from . import start, termination
 from .frame import Frame, frame_at, least_factor
+from .outward import outward
 from .questions import turn, unless_flat
 from .state import Answer, Iterate, Progress, Work
 from .step import step
@@ -132,6 +133,10 @@ class Newton(Method):
 
         next_turn = turn(program, now, measures, value, stuck, undefined, tol)
         next_turn = unless_flat(program, frame.local, next_turn)
+        if program.reading.goal.has_apex:
+            is_found = asked & (next_turn.status == Status.OPTIMAL) & (now.status == RUNNING)
+            z = when(is_found, lambda: outward(work, now, frame, measures.allowed / 2), now.answer.z)
+            now = now._replace(answer=now.answer._replace(z=z))
         keeps_witness = program.is_logarithmic & (now.question == Question.NUMERATOR)  # it names the factor
         witness = xp.where(~asked & measures.feasible & ~keeps_witness, program.x(iterate.z), now.witness)
         is_new, question = next_turn.question != now.question, next_turn.question
