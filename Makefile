@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 PYTEST_ARGS ?=
+PYTEST = $(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 INSTALL = -m pip install --quiet --no-compile --disable-pip-version-check
 
-.PHONY: demo test lint bench setup
+.PHONY: demo test test-all lint bench setup
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
 test: setup
-	$(VENV)/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
+	$(PYTEST) -m 'not slow' $(PYTEST_ARGS)
+
+test-all: setup
+	$(PYTEST) $(PYTEST_ARGS)
 
 lint: setup
 	$(VENV)/bin/ruff check .

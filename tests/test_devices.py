@@ -19,6 +19,7 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2], ids=["4 devices", "2 processes"])
 def test_results_match_one_device(processes, tmp_path):
     port, outputs = free_port(), [tmp_path / f"{rank}.npz" for rank in range(processes)]
@@ -36,7 +37,7 @@ def test_results_match_one_device(processes, tmp_path):
     finally:
         for worker in workers:
             worker.kill()
-    alone = [fp.solve(with_costs(costs), X0).x for costs in STARTS[:7]]
+    alone = [fp.solve(with_costs(costs), X0, compiled=True).x for costs in STARTS[:7]]
     for found in map(np.load, outputs):
         assert found["devices"] == 4 // processes and (found["status"] == fp.Status.OPTIMAL).all()
         close(found["grid"][:, 0], [algorithm_1(SMALL, x, lambda k: 0.5, 40)[-1] for x in STARTS[:3]], 1e-9)
