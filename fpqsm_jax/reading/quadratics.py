@@ -46,15 +46,16 @@ def form(reader: Reader, row: Expression) -> Array:
     if reader.size**2 > 1e8:
         raise UnreadableError("its quadratic form is too large to factorise", "Write it as a sum of squares.")
     matrix = lambda side: join([reader.dense(side), side.constant[:, None]], 1)
-    first = matrix(left)
-    second = first if right is left else matrix(right)
-    is_x = (
-        np.array_equal(left.sources, np.arange(reader.size)) and left.size == reader.size and left.is_linear
+    each = np.arange(reader.size)
+    is_x = lambda side: (
+        side.is_linear and np.array_equal(side.sources, each) and np.array_equal(side.rows, each)
     )
-    if is_x and np.array_equal(left.rows, left.sources):  # x·(Hx) needs no product of matrices
+    left, right = (right, left) if is_x(right) else (left, right)
+    second = matrix(right)
+    if is_x(left) and left.size == reader.size:  # x·(Hx) needs no product of matrices
         whole = join([second * (products.data * left.data)[:, None], matrix(rest)])
     else:
-        whole = dot_any(first.T * products.data, second)
+        whole = dot_any((second if right is left else matrix(left)).T * products.data, second)
         if len(rest.rows) or not rest.is_linear:
             whole = whole + np.eye(1, reader.size + 1, reader.size, reader.dtype).T * matrix(rest)
     return (whole + whole.T) / 2
