@@ -76,6 +76,9 @@ class Program:
         self.bounds = [(sign, parts.add(limit)) for sign, limit in reading.bounds]
         add = lambda stated: [(sign, parts.add(limit, not stated.proved)) for sign, limit in stated.limits]
         self.places = [[add(stated) for stated in owned] for owned in reading.sets]
+        for stated in (stated for owned in reading.sets for stated in owned):
+            if stated.sizing is not None:
+                parts.add(Limit(stated.sizing, False), soft=True)
         self.is_ratio, self.curved = goal.bottoms is not None, goal.curved
         self.bends_up, self.bends_down = self._bending(x)
         self.plain_row = self.norm_row = parts.add(Limit(reader.one.reshape(1), True, True), True).start

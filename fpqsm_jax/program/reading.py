@@ -13,7 +13,7 @@ from ..objectives import Objective
 from ..problem import Problem
 from ..reading import atoms, pending, quadratics
 from ..reading.choices import Choices, Record, UnreadableError
-from ..reading.expression import Expression
+from ..reading.expression import Expression, concatenate
 from ..reading.reader import Block, Lifted, Range, Reader
 from ..reading.walk import read
 from ..sets.pieces import AbsoluteSum, Bounds, Curved, Extent, Opaque, Piece, Rows
@@ -45,6 +45,7 @@ class Stated(NamedTuple):
     rate: Callable[[Array], Array] | None = None  # of the limit's value at x, as the user's level rises
     proved: bool = True
     refusal: UnreadableError | None = None
+    sizing: Expression | None = None  # rows that limit nothing, and whose terms are of about one size
 
 
 class Reading:
@@ -166,7 +167,8 @@ class Reading:
             mean = atoms.geometric_mean(reader, *factors)
             side = root(library(least).maximum(least, 0))
             slope = library(side).where(side > 0, 0.5 / (side + (side == 0)), 0)
-            return Stated(piece, ((1, _at_most(reader, -mean, -side)),), lambda _: slope)
+            sizing = concatenate(factors) - concatenate([reader.constant(side)] * 2)
+            return Stated(piece, ((1, _at_most(reader, -mean, -side)),), lambda _: slope, sizing=sizing)
 
         def ball() -> Stated:
             """The root of a sum of squares has the units of x, and needs no rotated cone."""

@@ -162,6 +162,12 @@ def _exact(
     is_farkas = (others < tol * margin) & (
         margin > epsilon(now.z) ** 0.75 * (xp.abs(now.dual) * found.rows).sum()
     )
+    if program.cones.degree or program.is_smooth:
+        # The judge cannot recheck these, so no column may rest on its size: its forces must cancel.
+        weights = xp.abs(now.dual) * found.rows
+        kept = xp.where(weights > tol**0.75 * weights.max(), now.dual, 0)
+        cancels = local.matrix.pull(kept) ** 2 <= xp.sqrt(tol) * squares.pull(kept**2)
+        is_farkas = is_farkas & xp.all(cancels | (np.arange(program.width) == t))
     rows = xp.max(
         divide(xp.abs(r.primal + frame.rhs * now.tau), found.rows) * padded(~program.parts.soft, len(terms))
     )
