@@ -25,6 +25,7 @@ from ..program.program import Local, Program, Question
 from ..program.scaling import Scales
 from ..sets.cones import clipped_eigenvalues
 
+_FACTORISED_UP_TO = 2000  # variables; a derivative needs more digits than iterating gives cheaply
 _REFINEMENTS = 6
 _SHARPENINGS = 3  # each squares an error that starts below 1e-3
 _GIVE = 0.5  # as a power of eps: how far a limit that binds yields, before refinement
@@ -120,7 +121,11 @@ class Conditions:
     def inverses(self, point: Array) -> tuple[Linear, Linear]:
         """Close to those of the residual's derivative and of its transpose, even where it is singular."""
         program, found, rows, width = self.program, self.scales, self.rows, self.program.width
-        back_end, (z, v, projected), eps = choose(program, None), self.parts(point), epsilon(point)
+        back_end, (z, v, projected), eps = (
+            choose(program, None if program.size > _FACTORISED_UP_TO else False),
+            self.parts(point),
+            epsilon(point),
+        )
         local, _ = self._local(z, projected, back_end.forms_hessian)
         matrix, linear = back_end.adopt(local.matrix), program.cones.linear
         binds = self.equality | (self.inequality & (v[:linear] > 0))

@@ -92,7 +92,7 @@ class CobbDouglas(Objective):
 
     def _quasiconvex(self, tol: Array) -> Array:
         # An excess of √tol, as from rounded exponents, moves the optimum by about tol.
-        return jnp.sum(self.exponents) <= 1 + jnp.sqrt(tol)
+        return self.exponents.sum() <= 1 + tol**0.5
 
 
 def _huge(x: Array) -> float:
