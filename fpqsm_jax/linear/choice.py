@@ -15,7 +15,7 @@ from .sparse import SparseDirect
 from .structured import Structured
 
 _WHOLE_UP_TO = 4000  # entries of the matrix; up to here one fused sum beats any use of its structure
-_ROW_SPACE_FROM = 100  # variables; below this a factorisation is cheaper than iterating
+_ROW_SPACE_FROM = 100, 200  # variables, compiled and on NumPy; below these a factorisation is the cheaper
 _DENSE_UP_TO = 5000  # variables that are not eliminated; a step then takes about a second
 _DENSE_UP_TO_IF_SPARSE = 2000
 _SPARSE_BELOW = 0.25  # the share of nonzero entries; dense kernels are some twenty times faster for each
@@ -56,7 +56,7 @@ def choose(program: Program, matrix_free: bool | None) -> BackEnd:
         if (
             too_wide
             or (has_sparse and needed > memory.capacity() / 2)
-            or (by_rows and size >= _ROW_SPACE_FROM)
+            or (by_rows and size >= _ROW_SPACE_FROM[program.xp is np])
         ):
             return iterative()
     way_out = "Use Newton(matrix_free=True), or fewer scenarios."
