@@ -1,10 +1,12 @@
 """Running on NumPy, with no solver to compile: Newton in float64, and short runs of a fixed budget."""
 
 import collections
+import functools
 from typing import Any
 
 import jax
 import numpy as np
+import threadpoolctl
 
 from .._core.arrays import Array
 from .._core.node import walk
@@ -18,6 +20,7 @@ from .segments import Options, drive, natively, noted
 
 # A Newton step's Python costs about a millisecond, and compiling some five seconds.
 _STEPS_BEFORE_COMPILING = 5000
+_THREADED_FROM = 1000  # variables
 _REMEMBERED = 512
 _steps_taken: collections.OrderedDict[Any, float] = collections.OrderedDict()
 _PACKAGE = __name__.rsplit(".", 2)[0] + "."
@@ -71,8 +74,19 @@ def _may_need_jax(node: Any) -> bool:
     return isinstance(node, Bound) or not type(node).__module__.startswith(_PACKAGE)
 
 
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def on_numpy(job: run.Job, budget: int, options: Options) -> run.Outcome:
+    """The BLAS threads of NumPy and SciPy fight over small products, so for the run each has one."""
+    with _thread_pools().limit(limits=1 if job.layout.size < _THREADED_FROM else None, user_api="blas"):
+        return _stepped(job, budget, options)
+
+
 @np.errstate(all="ignore")
-def on_numpy(given: run.Job, budget: int, options: Options) -> run.Outcome:
+def _stepped(given: run.Job, budget: int, options: Options) -> run.Outcome:
     job, dtype, rows = on_host(given, np.float64), given.x.dtype, list[History]()
     ready = run.ready_for(job)
     state = run.first_state(job, ready)
