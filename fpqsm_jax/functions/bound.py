@@ -134,12 +134,12 @@ class Native(Bound):
 
             value, pull = torch.func.vjp(self.function, x)[:2]
             return value, lambda weights: pull(weights)[0]
-        pull_back = lambda weights: _pull_back(self.as_traced(), to_numpy(x), to_numpy(weights))
-        return self(x), lambda weights: like(pull_back(weights), x)
+        pulled = lambda weights: pull_back(self.as_traced(), to_numpy(x), to_numpy(weights))
+        return self(x), lambda weights: like(pulled(weights), x)
 
 
 @compiled()
-def _pull_back(function: Traced, x: Array, weights: Array) -> Array:
+def pull_back(function: Traced, x: Array, weights: Array) -> Array:
     return function.vjp(x)[1](weights)
 
 

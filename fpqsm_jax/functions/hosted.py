@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.compiling import compiled
 from . import host
-from .bound import Traced
+from .bound import Traced, pull_back
 
 
 class Hosted(Traced):
@@ -40,7 +39,7 @@ class Hosted(Traced):
             if not np.any(weights):
                 return np.zeros_like(x)
             given = (np.asarray(v, self.code.dtypes[0]) for v in (x, weights))
-            return np.asarray(_pull_back(self._as_traced(), *given), x.dtype)
+            return np.asarray(pull_back(self._as_traced(), *given), x.dtype)
 
         return self(x), pull
 
@@ -49,8 +48,3 @@ class Hosted(Traced):
             return np.zeros_like(x)
         away = self._as_traced().undefined_by(jax.numpy.asarray(x, self.code.dtypes[0]))
         return away if isinstance(x, jax.Array) else np.asarray(away, x.dtype)
-
-
-@compiled()
-def _pull_back(function: Traced, x: Array, weights: Array) -> Array:
-    return function.vjp(x)[1](weights)
