@@ -11,8 +11,8 @@ import numpy as np
 from .._core.arrays import Array, divide
 from .._core.control import repeat
 from .._core.logarithm import vector_log
-from .._core.matrix import entrywise
-from .._core.patterns import add_up, join, take
+from .._core.matrix import Sparse, entrywise
+from .._core.patterns import add_up, join, library, take
 from .bends import Balance, Level, Where
 from .matrix import Matrix
 from .program import Program
@@ -20,6 +20,7 @@ from .program import Program
 _SWEEPS = 4  # each spreads what is known of the sizes by one more row
 _NOISE = 1e-11  # times a row's length; a smaller limit is believed only if there is no other
 _HUGE = 1e19  # likewise, a limit that stands for none
+_ROUNDING = 1e-15  # likewise, an entry that is what is left of a zero in float64
 _ROOM = 30.0  # x may be taken to be this many times larger or smaller than its tightest limit suggests
 
 
@@ -55,7 +56,7 @@ class _Squares:
         return self._operands(Matrix.sources_of(self.features, squares)) if self._operands else squares[:0]
 
     def points(self, squares: Array) -> list[Any]:
-        sizes = Where(squares**0.5, None, self.operands(squares) ** 0.5)
+        sizes = Where(self.program.xp.sqrt(squares), None, self.program.xp.sqrt(self.operands(squares)))
         return [bend.typical(sizes) for bend in self.program.parts.bends]
 
     def at(self, squares: Array) -> Matrix:
@@ -63,6 +64,13 @@ class _Squares:
             return self.straight
         data = self.program.data(self.points(squares))
         return Matrix(self.straight.pattern, data**2, self.features, self.program.width)
+
+
+def _without_rounding(squares: Any) -> Any:
+    """A computed zero, such as a mean of 1e-19, would pull a fit of logarithms far from the other entries."""
+    if isinstance(squares, Sparse):
+        return squares
+    return library(squares).where(squares < _ROUNDING**2 * squares.sum(1, keepdims=True), 0, squares)
 
 
 class _Tally(NamedTuple):
@@ -117,12 +125,14 @@ class _Sweeps:
         present = (squared.straight.data > 0).astype(program.dtype) * np.r_[
             is_plain, np.ones(pattern.shape[1] - program.width, bool)
         ][pattern.columns]
-        entries = Matrix(pattern, present, squared.present, program.width)
+        features = [_without_rounding(block) for block in squared.features]
+        filled = [entrywise(lambda v: (v != 0).astype(program.dtype), block) for block in features]
+        entries = Matrix(pattern, present, filled, program.width)
         logs = (
-            Matrix(pattern, present * log(squared.straight.data), squared.present, program.width),
-            Matrix(pattern, present, [entrywise(log, block) for block in squared.features], program.width),
+            Matrix(pattern, present * log(squared.straight.data), filled, program.width),
+            Matrix(pattern, present, [entrywise(log, block) for block in features], program.width),
         )
-        counts = self.on_x.counts
+        counts = entries.times(xp.asarray(is_plain, program.dtype))
         speaks = self.on_x.speaks * ((counts > 1) & ~self.is_absurd).astype(program.dtype)
         in_rows, uses = sum(matrix.times(xp.ones_like(squares)) for matrix in logs), entries.pull(speaks)
         in_columns = sum(matrix.pull(speaks) for matrix in logs)
@@ -178,7 +188,7 @@ def scales(program: Program, x: Array) -> Scales:
             at = squared.operands(squares)
             level = divide(at[bend.tops].sum(), at[bend.bottoms].sum())
             squares = xp.where(variables == bend.level, xp.where(level > 0, level, 1), squares)
-    rows, columns = cones.shared(squared.at(squares).times(squares)) ** 0.5, squares**0.5
+    rows, columns = xp.sqrt(cones.shared(squared.at(squares).times(squares))), xp.sqrt(squares)
     cost = (program.cost**2 * Matrix.sources_of(squared.features, squares)).sum() ** 0.5
     if program.curved is not None:
         cost = cost + ((program.curved.jet(columns)[1] * columns) ** 2).sum() ** 0.5

@@ -47,7 +47,7 @@ class System:
         self.compliance = xp.where(is_soft, 1 / xp.where(is_soft, local.stiffness, 1), slack / dual)
         # The iterate shows how far the sizes were misjudged: a multiplier's worth, for each unit of z.
         worth = ((now.dual * found.rows / frame.cost) ** 2).mean() / ((now.z / found.columns) ** 2).mean()
-        cost = frame.cost * (1 if program.boxes else xp.where(worth > 0, worth, 1) ** 0.5)
+        cost = frame.cost * (1 if program.boxes else xp.sqrt(xp.where(worth > 0, worth, 1)))
         # Without black boxes the program is convex, so a failed step is due to rounding.
         rounding, natural = 0 if program.boxes else convexity, cost / found.columns**2
         give = (eps**back_end.regularisation + rounding) * found.rows[:linear] ** 2 / cost
