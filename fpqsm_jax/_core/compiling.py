@@ -26,10 +26,14 @@ def _options(narrow: bool) -> dict[str, Any]:
     """A solver is hundreds of small kernels, so compile time goes with their number, not their size."""
     if jax.default_backend() != "cpu":
         return {}
+    skipped = [
+        "cpu-parallel-task-assigner",  # wakes threads for microseconds of work
+        "cse_barrier_expander",  # takes barriers out before fusion, which then repeats the work behind them
+        # Makes three kernels of each sum, but without it a long float32 sum is wrong in the fourth digit.
+        *["tree_reduction_rewriter"] * (not narrow),
+    ]
     options: dict[str, Any] = {
-        # The first wakes threads for microseconds of work. The second makes three kernels of each sum, but
-        # without it a long float32 sum is wrong in the fourth digit.
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner" + ",tree_reduction_rewriter" * (not narrow),
+        "xla_disable_hlo_passes": ",".join(skipped),
         "xla_backend_optimization_level": 0 if jax.config.read("jax_disable_most_optimizations") else 1,
     }
     # An unknown option is an error, so experimental ones go only to the versions known to have them.

@@ -17,19 +17,30 @@ import numpy as np
 import scipy.linalg
 
 from .arrays import Array, PyTree, divide, dot, namespace
+from .lanes import in_groups
 
 _BLOCKS = jaxlib.__version__.startswith(("0.10.", "0.11."))
 _POOLED_FROM = 200_000  # flops in one call, by jaxlib's own estimate
+_INVERTED_UP_TO = 32  # rows; two products with the inverse of so small a factor beat two calls of LAPACK
 _SPECTRAL_FLOPS = 30  # times n³: an upper bound on that estimate for eigenvalues and singular values
 
 
 def factorise(matrix: Array) -> Callable[[Array], Array]:
     """A solver for `matrix`. Its answers are NaN if the matrix is not positive definite."""
+    if isinstance(matrix, jax.Array) and len(matrix) <= _INVERTED_UP_TO:
+        inverse = inverse_factor(matrix)
+        return lambda rhs: dot(inverse.T, dot(inverse, rhs))
     lower = cholesky(matrix)
     if not isinstance(matrix, jax.Array):
         return lambda rhs: scipy.linalg.get_lapack_funcs("potrs", (lower,))(lower, rhs, lower=True)[0]
     solve = grouped(lambda lower, rhs: jax.scipy.linalg.cho_solve((lower, True), rhs), matrix.size)
     return lambda rhs: solve(lower, rhs)
+
+
+@jax.jit
+def inverse_factor(matrix: Array) -> Array:
+    """L⁻¹ for matrix = L·Lᵀ."""
+    return _inverse_of_lower(_cholesky(matrix))
 
 
 def cholesky(matrix: Array) -> Array:
@@ -57,7 +68,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 @jax.custom_jvp
 def _inverse_of_lower(lower: Array) -> Array:
-    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    identity = np.eye(len(lower), dtype=lower.dtype)
     return grouped(
         lambda lower: jax.scipy.linalg.solve_triangular(lower, identity, lower=True), len(lower) ** 3
     )(lower)
@@ -126,22 +137,11 @@ def grouped(function: Callable[..., PyTree], flops: float) -> Callable[..., PyTr
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         together = lambda count: grouped(jax.vmap(function, axes), count * flops)
         most = max(1, int((_POOLED_FROM - 1) // max(flops, 1)))
-
-        def in_groups(*arguments: PyTree) -> PyTree:
-            count = -(-lanes // most)
-            size = -(-lanes // count)
-
-            def group(rows: Array) -> PyTree:
-                take = lambda is_batched, leaf: leaf[rows] if is_batched else leaf
-                return together(size)(*jax.tree.map(take, tuple(batched), arguments))
-
-            results = jax.lax.map(group, jnp.arange(count * size).reshape(count, size) % lanes)
-            return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:lanes], results)
-
+        by_group = lambda *given: in_groups(lambda size, *part: together(size)(*part), batched, given, most)
         if lanes <= most or not any(jax.tree.leaves(batched[0])):
             result = together(lanes)(*arguments)
         else:
-            result = jax.lax.platform_dependent(*arguments, cpu=in_groups, default=jax.vmap(function, axes))
+            result = jax.lax.platform_dependent(*arguments, cpu=by_group, default=jax.vmap(function, axes))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

@@ -1,6 +1,6 @@
 """Decisions shared by all lanes of a `vmap`, so that a `cond` stays a branch and skips its work."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,17 @@ def _least_over_batch(_: int, batched: list[bool], value: Array) -> tuple[Array,
     return _least(value), False
 
 
+@jax.jit
 def least_over_lanes(value: Array) -> Array:
     """The elementwise minimum over every enclosing `vmap`."""
     return _least(jax.lax.stop_gradient(value))
 
 
+LEAST, SELDOM = "least_over_lanes", "seldom"  # the names of these calls in a jaxpr
+
+
 def any_lane(flag: Array) -> Array:
-    return ~_least(~flag)
+    return ~least_over_lanes(~flag)
 
 
 def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
@@ -34,3 +38,28 @@ def when(flag: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTre
     if not isinstance(flag, jax.core.Tracer):
         return compute() if flag else otherwise
     return jax.lax.cond(any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def seldom(compute: Callable[[], PyTree]) -> PyTree:
+    """`compute()`, marked as code that is more often compiled than run."""
+    marked = lambda: compute()
+    marked.__name__ = SELDOM
+    return jax.jit(marked)()
+
+
+def in_groups(
+    function: Callable[..., PyTree], varies: Sequence[PyTree], inputs: PyTree, most: int, multiple: int = 1
+) -> PyTree:
+    """`function(count, *inputs)` for at most `most` lanes at a time. Those that vary have the lanes first."""
+    flags = tuple(varies)
+    lanes = next(len(leaf) for flag, leaf in zip(*map(jax.tree.leaves, (flags, inputs))) if flag)
+    count = -(-lanes // most)
+    size = multiple * -(-lanes // (count * multiple))
+    if size == lanes:
+        return function(size, *inputs)
+
+    def group(rows: Array) -> PyTree:
+        return function(size, *jax.tree.map(lambda flag, leaf: leaf[rows] if flag else leaf, flags, inputs))
+
+    results = jax.lax.map(group, jnp.arange(count * size).reshape(count, size) % lanes)
+    return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:lanes], results)

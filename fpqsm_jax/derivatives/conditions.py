@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import Array, divide, epsilon, pattern, positive_part, root, select
+from .._core.control import repeat_while
 from .._core.factorising import eigh
 from .._core.layout import Layout
 from ..linear.base import Damping
@@ -30,6 +31,7 @@ _REFINEMENTS = 6
 _SHARPENINGS = 3  # each squares an error that starts below 1e-3
 _GIVE = 0.5  # as a power of eps: how far a limit that binds yields, before refinement
 _RIDGE = 0.625  # likewise, how firmly a direction that is free is held
+_EXACT = 0.8  # likewise, a residual that is not worth another pass
 _OPTIMUM = np.int32(Question.OPTIMUM)
 
 Linear = Callable[[Array], Array]
@@ -154,15 +156,16 @@ class Conditions:
         An interior point cannot tell a small multiplier from a small slack.
         """
 
-        def step(_: int, now: Array) -> Array:
-            residual, linearised = jax.linearize(self.residual, now)
-            return now - refined(self.inverses(now)[0], linearised, residual)
+        def step(carry: tuple) -> tuple:
+            now, residual, count = carry
+            linearised = lambda change: jax.jvp(self.residual, (now,), (change,))[1]
+            now = now - refined(self.inverses(now)[0], linearised, residual)
+            return now, self.residual(now), count + 1
 
-        exact, size = (
-            jax.lax.fori_loop(0, _SHARPENINGS, step, point),
-            lambda p: jnp.abs(self.residual(p)).max(),
-        )
-        return select(size(exact) < size(point), exact, point)
+        first = self.residual(point)
+        going = lambda carry: _is_left(carry[1], point) & (carry[2] < _SHARPENINGS)
+        exact, last, _ = repeat_while(going, step, (point, first, jnp.int32(0)))
+        return select(jnp.abs(last).max() < jnp.abs(first).max(), exact, point)
 
     def is_irregular(self, point: Array) -> Array:
         """Whether x has no derivative: it can move and stay optimal, or a limit binds at no price."""
@@ -180,6 +183,14 @@ class Conditions:
 _FREE_FROM = 1e-4  # of the response that the ridge alone would allow
 
 
+def _is_left(residual: Array, terms: Array) -> Array:
+    return jnp.abs(residual).max() > epsilon(terms) ** _EXACT * jnp.abs(terms).max()
+
+
 def refined(inverse: Linear, product: Linear, rhs: Array) -> Array:
-    step = lambda _, solution: solution + inverse(rhs - product(solution))
-    return jax.lax.fori_loop(0, _REFINEMENTS, step, jnp.zeros_like(rhs))
+    def step(carry: tuple) -> tuple:
+        solution = carry[0] + inverse(carry[1])
+        return solution, rhs - product(solution), carry[2] + 1
+
+    going = lambda carry: (carry[2] == 0) | (_is_left(carry[1], rhs) & (carry[2] < _REFINEMENTS))
+    return repeat_while(going, step, (jnp.zeros_like(rhs), rhs, jnp.int32(0)), together=True)[0]

@@ -6,6 +6,7 @@ of differentiable parts, which gives the higher derivatives.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 
 from .._core.arrays import Array, PyTree
 from .._core.compiling import in_trace
+from .._core.lanes_last import is_small, lanes_last
 from .._core.layout import Layout
 from ..driver.run import Job
 from ..driver.search import search
@@ -23,7 +25,7 @@ from ..problem import Problem
 from ..program.scaling import Scales
 from ..solution import Solution
 from . import fixed_point
-from .conditions import Conditions, Found, point_of, refined
+from .conditions import Conditions, Found, Linear, point_of, refined
 from .undefined import along, is_moving, nan_where
 
 _precise = functools.partial(jax.default_matmul_precision, "highest")
@@ -122,6 +124,14 @@ def _missing(undefined: Array, tangents: PyTree, result: Array) -> Array:
     return nan_where(lambda: undefined, jnp.zeros_like(result), tangents)
 
 
+def _frozen(
+    problem: Problem, layout: Layout, scales: Scales
+) -> Callable[[Callable[[Conditions], Array]], Array]:
+    """Runs work on the conditions that is not itself differentiated."""
+    still, suits = jax.lax.stop_gradient(problem), is_small(layout.size, problem)
+    return lambda work: lanes_last(lambda: work(Conditions(still, layout, scales)), suits)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _following(
     layout: Layout, problem: Problem, point: Array, scales: Scales, solved: Array
@@ -138,18 +148,18 @@ def _following_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any
     problem, _, scales, solved = primals
     rough, _ = _following(layout, *primals)
     with _precise():
-        still, frozen = (
-            jax.lax.stop_gradient(rough),
-            Conditions(jax.lax.stop_gradient(problem), layout, scales),
-        )
-        sharp = frozen.sharpened(still)
+        still, frozen = jax.lax.stop_gradient(rough), _frozen(problem, layout, scales)
+        sharp = frozen(lambda conditions: conditions.sharpened(still))
         point = sharp + (rough - still)
         shift = along(
             lambda problem: Conditions(problem, layout, scales).residual(point), problem, tangents[0], solved
         )
         _, linearised = jax.linearize(Conditions(problem, layout, scales).residual, point)
-        solve, transpose_solve = (functools.partial(refined, inverse) for inverse in frozen.inverses(sharp))
-        moved = jax.lax.custom_linear_solve(linearised, shift, solve, transpose_solve)
+
+        def solve(side: int, product: Linear, rhs: Array) -> Array:
+            return frozen(lambda conditions: refined(conditions.inverses(sharp)[side], product, rhs))
+
+        moved = jax.lax.custom_linear_solve(linearised, shift, *(functools.partial(solve, k) for k in (0, 1)))
     return (rough, point), (jnp.where(solved, -moved, 0),) * 2
 
 
@@ -168,8 +178,10 @@ def _unique_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, .
 
     def is_irregular() -> Array:
         with _precise():
-            frozen = Conditions(jax.lax.stop_gradient(problem), layout, scales)
-            return solved & frozen.is_irregular(jax.lax.stop_gradient(point))
+            still = jax.lax.stop_gradient(point)
+            return solved & _frozen(problem, layout, scales)(
+                lambda conditions: conditions.is_irregular(still)
+            )
 
     return x, nan_where(is_irregular, tangent, tangents[0]) + _missing(~solved, tangents[0], x)
 

@@ -15,7 +15,8 @@ from .._core import memory
 from .._core.arrays import Array, select
 from .._core.compiling import compiled, in_trace
 from .._core.lanes import when
-from ..methods import Method
+from .._core.lanes_last import is_small, lanes_last
+from ..methods import Method, Newton
 from ..solution import Cause, Solution, Status
 from . import host, run
 from .segments import Options, in_segments
@@ -65,7 +66,8 @@ def search(job: run.Job, second: Method | None, options: Options) -> tuple[Solut
 @compiled("options")
 def _as_one(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
     """Under a bare `vmap`, branches outside a `jit` would compile again at every call."""
-    return _in_stages(job, second, options)
+    suits = isinstance(job.method, Newton) and is_small(job.layout.size, job.problem)
+    return lanes_last(lambda: _in_stages(job, second, options), suits)
 
 
 def _in_stages(job: run.Job, second: Method | None, options: Options) -> tuple[Solution, Array]:
