@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._core.arrays import (
-    Array,
     PyTree,
     as_real,
     for_jax,
@@ -20,23 +19,25 @@ from ._core.arrays import (
     to_numpy,
 )
 from ._core.checks import FINITE, enforce
+from ._core.compiling import in_trace
 from ._core.labels import Labelled, is_labelled, without_labels
 from ._core.layout import Labels, Layout, as_tree, flatten_point
 from ._core.settings import standard_promotion
 from .driver import search
 from .driver.chunks import checked_devices, map_lanes
 from .driver.compromise import is_unsettled
-from .driver.planning import planned
+from .driver.planning import numbers_of, planned
 from .driver.run import Job
 from .driver.segments import Options
 from .entry import labelled, labels_met, unlabelled
-from .functions.code import Code, plain
+from .functions.code import Code
 from .functions.identity import is_key
 from .functions.tables import one_problem
 from .functions.tracing import trace
 from .interfaces.pandas import aligned_tables
-from .methods import FPQSM, Method
+from .methods import FPQSM, Method, Newton
 from .problem import Problem
+from .rows import Row, merged
 from .solution import Solution
 from .solve import checked_options, for_compiling, job_for, solve_job
 from .steps import Rule, as_rule, one_of
@@ -157,37 +158,6 @@ def _count_rows(name: str, leaves: list[Any]) -> int:
     return count
 
 
-@dataclass(frozen=True)
-class _BatchLane:
-    code: Code  # from one row of data to those leaves of its job that depend on it
-    structure: Any
-    options: Options
-
-    @property
-    def draft(self) -> "_BatchLane":
-        return replace(self, options=self.options._replace(first_stage_only=True))
-
-    def unfinished(self, solutions: Solution) -> Array:
-        return solutions.status == search.UNFINISHED
-
-    def __call__(self, shared: tuple[list[Any], list[Any]], row: list[Any]) -> Solution:
-        closed_over, fixed = shared
-        values = self.code.run(closed_over, row, plain)
-        job = self.structure.unflatten(
-            map(jnp.asarray, _merged(fixed, [values[s] for s in self.code.results]))
-        )
-        solution = solve_job(job, self.options)
-        return (
-            solution if job.method is not None and job.method.fixed_budget else solution._replace(state=None)
-        )
-
-
-def _merged(fixed: list[Any], varying: list[Any]) -> list[Any]:
-    """`fixed`, with each None replaced by the next of `varying`."""
-    remaining = iter(varying)
-    return [next(remaining) if leaf is None else leaf for leaf in fixed]
-
-
 @standard_promotion
 def solve_batch(
     build: Callable[[Any], Problem],
@@ -234,7 +204,8 @@ def solve_batch(
     leaves, labels = aligned_tables(given, leaves, job.layout, found[-1])
     size = job.layout.size
     if not (method and method.fixed_budget) and not is_unsettled(job):
-        job, _ = planned(job)  # here, where the numbers that all rows share are known
+        # Here, where the numbers that all rows share are known.
+        job, _ = planned(job, None if in_trace() else numbers_of(job))
     if options.stride:
         search.check_history(
             job,
@@ -244,7 +215,8 @@ def solve_batch(
         )
     numbers = sum(leaf.size for leaf in jax.tree.leaves(job))
     lane_bytes = job.x.dtype.itemsize * (4 * numbers + 8 * min(size, 5000) ** 2 + 150 * size)
-    lane = _BatchLane(code, jax.tree.structure(job), options)
+    is_default = method is None and max_steps is None and not options.stride
+    lane = Row(code, jax.tree.structure(job), options, is_default and type(job.method) is Newton)
     solutions = map_lanes(lane, shared, leaves, lane_bytes, batch_size, checked_devices(devices), progress)
     return labelled(solutions, labels)
 
@@ -262,7 +234,7 @@ def _traced_job(job_of: Callable[..., Job], data: list[Any]) -> tuple[Code, Any,
     row = [jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in data]
     code, closed_over, shapes = trace(varying, *row)
     fixed, shape = found[-1]
-    return code, (closed_over, fixed), jax.tree.unflatten(shape, _merged(fixed, shapes))
+    return code, (closed_over, fixed), jax.tree.unflatten(shape, merged(fixed, shapes))
 
 
 def _as_given(row: Any, leaf: Any) -> Any:

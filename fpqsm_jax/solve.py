@@ -14,7 +14,7 @@ from ._core.meshes import on_any_mesh
 from .derivatives import differentiable_search, lenient_minimiser
 from .driver import host, search
 from .driver.compromise import settled
-from .driver.planning import forget, planned
+from .driver.planning import forget, planned, shape_of
 from .driver.run import Job
 from .driver.segments import Options, natively
 from .entry import entry_point
@@ -151,12 +151,12 @@ def solve_job(job: Job, options: Options) -> Solution:
     if options.compiled is None and not host.is_worth_compiling(job):
         return search.search(*planned(job), options)[0]
     is_forced, options = options.compiled, options._replace(compiled=True)
-    solution = search.search(*planned(job, afresh=False), options)[0]
+    solution = search.search(*planned(job, shape_of(job)), options)[0]
     if np.asarray(solution.status) != Status.STALLED:
         return solution
     if np.asarray(solution._cause) == Cause.MISREAD:  # the choices were made for other numbers
         forget(job)
-        solution = search.search(*planned(job, afresh=False), options)[0]
+        solution = search.search(*planned(job, shape_of(job)), options)[0]
     is_misread = np.asarray(solution._cause) == Cause.MISREAD
     if np.asarray(solution.status) != Status.STALLED or (is_forced and not is_misread):
         return solution

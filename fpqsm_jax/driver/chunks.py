@@ -1,11 +1,12 @@
 """Running a function over many lanes: in chunks of bounded memory, on several cores, devices or hosts."""
 
 import functools
+import itertools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,16 @@ Lane = Callable[[PyTree, PyTree], PyTree]
 
 _CPU_CHUNK_BYTES = 6e6  # about a core's share of the cache
 _COPIED_UP_TO = 1e6  # bytes of results; below this a copy is quicker than `device_put`'s own overhead
+_FEW = 4  # lanes that go one by one, over all calls, before a program is compiled for their like
+_LATER_CHUNK = 32  # lanes at most, since a later stage usually has few
+
+
+class Stage(NamedTuple):
+    """A program that is compiled and run only for the lanes that need it."""
+
+    lane: Lane
+    needed: Callable[[PyTree], np.ndarray] | None = None  # from the results so far; None for every lane
+    alone: Lane | None = None  # gives one lane's result with nothing to compile
 
 
 def checked_devices(devices: Any) -> tuple[Any, ...] | None:
@@ -155,33 +166,30 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: bool, home: Any) -> PyTree:
-    """One call for each chunk, from a thread for each core. Only inputs and results grow with the batch.
-
-    A lane with a `draft` tries that first, so the rest of it is compiled and run only for those who need it.
-    """
-    lanes, draft = jax.tree.leaves(data)[0].shape[0], getattr(lane, "draft", None)
+    """One call for each chunk, from a thread for each core. Only inputs and results grow with the batch."""
+    lanes, (first, *later) = jax.tree.leaves(data)[0].shape[0], getattr(lane, "stages", [Stage(lane)])
     if home is not None:
         shared = jax.device_put(jax.tree.map(gathered, shared), home)
     elif lanes > 4 * size:
         shared = jax.device_put(shared)
-    if size == lanes and not progress and draft is None:
+    if size == lanes and not progress and not later:
         return _chunk(lane, shared, jax.tree.map(gathered, data))
     data = jax.tree.map(np.asarray, data)
-    take = lambda rows: _padded(jax.tree.map(lambda leaf: leaf[rows], data), size)
-    first = _executable(draft or lane, home, shared, take(slice(size)))
-    shapes, structure = jax.tree.flatten(first.out_info)
+    take = lambda rows: jax.tree.map(lambda leaf: leaf[rows], data)
+    opening = _executable(first.lane, home, shared, take(slice(size)))
+    shapes, structure = _results_of(opening)
     total = sum(lanes * math.prod(s.shape[1:]) * s.dtype.itemsize for s in shapes)
     way_out = "Pass a larger `history` stride, or split the batch."
     memory.require(total, f"The results of {lanes:,} lanes", way_out)
     results = [_aligned((lanes, *shape.shape[1:]), shape.dtype) for shape in shapes]
 
-    def fill(run: Any, count: int, rows_of: Callable[[slice], Any]) -> None:
+    def fill(run: Any, size: int, count: int, rows_of: Callable[[slice], Any]) -> None:
         bar = progress_bar(count, progress, "problem")
 
         def chunk(start: int) -> None:
             taken = min(size, count - start)
             rows = rows_of(slice(start, start + taken))
-            for whole, part in zip(results, jax.tree.leaves(run(shared, take(rows)))):
+            for whole, part in zip(results, jax.tree.leaves(run(shared, _padded(take(rows), size)))):
                 whole[rows] = np.asarray(part)[:taken]
             bar.update(taken)
 
@@ -190,10 +198,16 @@ def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: 
         finally:
             bar.close()
 
-    fill(first, lanes, lambda rows: rows)
-    so_far = jax.tree.unflatten(structure, results)
-    if draft is not None and len(again := np.flatnonzero(draft.unfinished(so_far))):
-        fill(_executable(lane, home, shared, take(slice(size))), len(again), again.__getitem__)
+    fill(opening, size, lanes, lambda rows: rows)
+    for stage in later:
+        again, size = np.flatnonzero(stage.needed(structure.unflatten(results))), min(size, _LATER_CHUNK)
+        if stage.alone and all(next(_met(stage.lane)) < _FEW for _ in again):
+            for row in again:
+                for whole, part in zip(results, jax.tree.leaves(stage.alone(shared, take(row))), strict=True):
+                    whole[row] = part
+        elif len(again):
+            run = _executable(stage.lane, home, shared, take(slice(size)))
+            fill(run, size, len(again), again.__getitem__)
     is_small = total < _COPIED_UP_TO and home is None
     placed = _copied(results) if is_small else jax.device_put(results, home, may_alias=True)
     return jax.tree.unflatten(structure, placed)
@@ -202,6 +216,17 @@ def _from_python(lane: Lane, shared: PyTree, data: PyTree, size: int, progress: 
 @jax.jit
 def _copied(arrays: list[Any]) -> list[Any]:
     return arrays
+
+
+@functools.lru_cache(maxsize=128)
+def _met(lane: Lane) -> Iterator[int]:
+    """Counts the lanes that have needed this program."""
+    return itertools.count()
+
+
+@functools.lru_cache(maxsize=128)
+def _results_of(executable: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(executable.out_info)
 
 
 @functools.lru_cache(maxsize=128)
@@ -243,4 +268,4 @@ def _compile(lane: Lane, structure: Any, shapes: tuple[Any, ...], home: Any, _x6
     return _chunk.outermost(arguments).lower(lane, *arguments).compile()
 
 
-PROGRAMS.clearers += [_compile.cache_clear, _safe_threads.cache_clear]
+PROGRAMS.clearers += [_compile.cache_clear, _results_of.cache_clear, _safe_threads.cache_clear]

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, pattern
 from .._core.layout import Layout
+from .._core.node import walk
 from ..functions.bound import Traced
 from ..functions.hosted import Hosted
 from ..objectives import LinearFractional, Objective
@@ -91,13 +92,26 @@ def read(problem: Problem, layout: Layout, dtype: Any) -> tuple[Reading, Array]:
         return reading if records == reading.records else Reading(reading.problem, x, records), x
 
 
-def may_fail_in_a_lane(reading: Reading) -> bool:
-    """Whether a proof rests on traced numbers: those that a curved function closes over, or the bounds."""
-    functions = jax.tree.leaves(reading.problem, is_leaf=lambda node: isinstance(node, Traced))
-    curved = [
-        function for function in functions if isinstance(function, Traced) and not function.facts.affine
-    ]
-    has_unknown_bounds = any(np.isnan(end).any() for end in reading.extent)
-    return any(
-        has_unknown_bounds or any(isinstance(a, Unknown) for a in function.arrays) for function in curved
-    )
+def may_fail_in_a_lane(reading: Reading, x: Array) -> bool:
+    """Whether a proof rests on traced numbers. It is checked again with numbers of each sign for them."""
+    leaves, structure = jax.tree.flatten(reading.problem)
+    if not any(isinstance(leaf, Unknown) for leaf in leaves) or not any(
+        map(_is_curved, walk(reading.problem))
+    ):
+        return False
+
+    def holds_for(sign: int) -> bool:
+        filled = [
+            (sign * pattern(leaf.size, k)).reshape(leaf.shape).astype(leaf.dtype)
+            if isinstance(leaf, Unknown)
+            else leaf
+            for k, leaf in enumerate(leaves)
+        ]
+        return bool(Reading(jax.tree.unflatten(structure, filled), x, reading.records).sound)
+
+    with np.errstate(all="ignore"):
+        return not (holds_for(1) and holds_for(-1))
+
+
+def _is_curved(node: Any) -> bool:
+    return isinstance(node, Traced) and not node.facts.affine

@@ -5,5 +5,6 @@ Steps are Mehrotra's (1992), in the scaling of Nesterov and Todd.
 """
 
 from .method import Newton
+from .small import Pivoting
 
-__all__ = ["Newton"]
+__all__ = ["Newton", "Pivoting"]

@@ -1,6 +1,6 @@
 """The method, put together from its parts."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -47,7 +47,7 @@ class Newton(Method):
     """
 
     matrix_free: bool | None = None
-    static = ("matrix_free",)
+    static: ClassVar[tuple[str, ...]] = ("matrix_free",)
     inner = Progress
     on_host = True
 

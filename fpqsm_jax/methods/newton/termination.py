@@ -37,6 +37,13 @@ def measure(work: Work, now: Progress, frame: Frame, tol: Array) -> Measures:
     return when((is_near | (now.question != Question.OPTIMUM)) & (now.status == RUNNING), exact, measures)
 
 
+def in_full(work: Work, now: Progress, frame: Frame, tol: Array) -> Measures:
+    """`measure`, for an iterate that is expected to be optimal."""
+    at = work.program, now.setup.scales, now.iterate, frame
+    assert work.squares is not None
+    return _exact(*at, work.squares, now.question, tol, _rough(*at, now.question, tol)[0])
+
+
 def _rough(
     program: Program, found: Scales, now: Iterate, frame: Frame, question: Array, tol: Array
 ) -> tuple[Measures, Array]:
@@ -106,7 +113,7 @@ def _violation(
     sizes = xp.clip(
         xp.abs(now.z), SMALLEST_SHARE * ordinary, xp.where(is_test, ordinary / xp.sqrt(tol), np.inf)
     )
-    terms = program.cones.shared(squares.times(sizes**2)) ** 0.5
+    terms = xp.sqrt(program.cones.shared(squares.times(sizes**2)))
     values = frame.values - xp.where(is_test, 0, frame.rhs * now.tau)
     short = xp.where(frame.equality, xp.abs(values[:linear]), xp.where(frame.inequality, -values[:linear], 0))
     excess = join([short, xp.abs(values - now.slack)[linear:]])
@@ -152,7 +159,7 @@ def _exact(
     allowed = xp.where(
         so_far.allowed <= SAFETY**2 * tol * zero, xp.maximum(SAFETY * zero, so_far.allowed), so_far.allowed
     )
-    forces = squares.pull(now.dual**2) ** 0.5 + xp.abs(local.gradient) * now.tau
+    forces = xp.sqrt(squares.pull(now.dual**2)) + xp.abs(local.gradient) * now.tau
     dual = xp.max((xp.abs(r.dual) - tol * forces) * found.columns) / now.tau
     error = xp.maximum(primal, xp.maximum(so_far.gap, dual) / allowed)
 
