@@ -47,12 +47,16 @@ class Verdict:
     gap: float = np.nan
 
 
-def examine(case: Case, **options: Any) -> Verdict:
+def examine(case: Case, batched: bool = False, **options: Any) -> Verdict:
     """Solve, with these options of `solve`, and assess the answer."""
     import fpqsm_jax as fp
 
     with jax.enable_x64(not case.float32):
-        solution = fp.solve(case.problem(), case.x0, **options)
+        if batched:
+            batch = fp.solve_batch(lambda _: case.problem(), np.zeros(1), case.x0)
+            solution = jax.tree.map(lambda leaf: np.asarray(leaf)[0], batch)
+        else:
+            solution = fp.solve(case.problem(), case.x0, **options)
         status = fp.Status(int(solution.status)).name
         return assess(case, status, np.asarray(solution.x, float), float(solution.value), float(solution.gap))
 
@@ -154,6 +158,7 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=names, metavar="FAMILY", help=", ".join(FAMILIES))
     parser.add_argument("--float32", action="store_true", help="every family in float32, judged to 1e-3")
     parser.add_argument("--compiled", action="store_true", help="pass compiled=True, not the default")
+    parser.add_argument("--batched", action="store_true", help="solve each as a batch, where pivots go first")
     parser.add_argument("--verbose", action="store_true", help="list the solved problems too")
     parser.add_argument("--references", action="store_true", help="check the references, solve nothing")
     args = parser.parse_args()
@@ -165,7 +170,7 @@ def main() -> int:
     plan = schedule(families, args.count, args.seed)
     if args.references:
         return check_references(plan)
-    return run(plan, args.verbose, **({"compiled": True} if args.compiled else {}))
+    return run(plan, args.verbose, batched=args.batched, **({"compiled": True} if args.compiled else {}))
 
 
 if __name__ == "__main__":
