@@ -148,7 +148,8 @@ def as_positive_product(reader: Reader, value: Expression) -> tuple[Expression, 
     if not ((value.counts == 1).all() and reader.terms_of(value, Products).all()):
         raise reader.choices.refusal or UnreadableError("it is not one product")
     left, right = operands(reader, value)
-    left = left * value.data
+    share = root(magnitude(value.data))  # each takes half, as the factors are taken to be of one size
+    left, right = left * divide(value.data, share), right * share
     advice = "Bound x with Box so that neither factor can be negative."
     for side in (left, right):
         reader.choices.forbid(reader.range(side).lower < 0, "a factor of the product may be negative", advice)
