@@ -13,11 +13,11 @@ from .._core.arrays import Array
 from ..program.cones import Cones, Weights, gather
 from ..program.matrix import Hessian, Matrix, padded
 from .base import BackEnd, Damping, Solve
+from .dense_core import DenseCore
 
 _PIVOT_THRESHOLD = 0.1
-_CONTRACTS = (
-    1e-3  # a refinement that changes a solution by more than this share shows the factors to be spoilt
-)
+# A refinement that changes a solution by more than this share shows the factors to be spoilt.
+_CONTRACTS = 1e-3
 
 
 def to_scipy(matrix: Matrix) -> Any:
@@ -53,6 +53,7 @@ class _Factors:
     def __init__(self, pivots: bool) -> None:
         self._pivots = pivots
         self._solver: Any = None
+        self._next: Any = None  # what takes over once the first factorisation has given an ordering
 
     def update(self, upper: Any, sizes: np.ndarray, positive: int) -> None:
         """`sizes` even out the first columns, and at least `positive` pivots must be so."""
@@ -60,10 +61,13 @@ class _Factors:
         self._diagonal = upper.data[upper.indptr[1:] - 1]
         if self._usable and not self._pivots:
             try:
-                if isinstance(self._solver, qdldl.Solver):
-                    self._solver.update(upper, upper=True)
-                else:
+                if self._solver is None:
                     self._solver = qdldl.Solver(upper, upper=True)
+                    # Only LDLᵀ can count the positive pivots.
+                    self._next = (not positive and DenseCore.if_cheaper(self._solver)) or self._solver
+                else:
+                    self._solver = self._next
+                    self._solver.update(upper, upper=True)
                 self._usable = not positive or (self._solver.factors()[1] > 0).sum() >= positive
             except (RuntimeError, ValueError):  # a pivot of zero
                 self._pivots = True
@@ -93,7 +97,8 @@ class _Factors:
         x = self._solver.solve(rhs)
         change = self._solver.solve(rhs - self._times(self._upper, self._diagonal, x))
         energy = lambda v: np.abs(self._diagonal) @ v**2
-        if energy(change) <= _CONTRACTS**2 * energy(x):
+        # Where the factors fill in, a sparse LU costs as much as fifty steps, so any gain at all will do.
+        if energy(change) <= (1 if isinstance(self._solver, DenseCore) else _CONTRACTS**2) * energy(x):
             return x + change
         self._pivots = True
         self._with_pivots()
