@@ -9,12 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from ... import sets
+from ..._core.patterns import library
 from ...objectives import Objective, Ratio, WorstRatio
 from ...problem import Problem
 from .atoms import symmetric_part
 from .branches import Branch, Fraction
 from .limits import Contradiction, Limit, Piece, Semidefinite
-from .scope import Expression, Point, Scope, library_of
+from .scope import Expression, Point, Scope
 
 _DENSE_UP_TO = 10**6  # entries; below this, a sparse matrix costs more to handle than it saves
 
@@ -77,13 +78,13 @@ class Region:
             self._add_limit(piece)
 
     def _add_limit(self, limit: Limit) -> None:
-        expression, xp = limit.expression, library_of(limit.lower, limit.upper)
+        expression, xp = limit.expression, library(limit.lower, limit.upper)
         lower, upper = (xp.broadcast_to(bound, expression.shape) for bound in (limit.lower, limit.upper))
         if expression.size == 0 or (xp is np and np.isinf(lower).all() and np.isinf(upper).all()):
             return
         if isinstance(expression, cp.Variable):
             name = self.scope.names[expression.id]
-            xp = library_of(lower, upper, self.lower[name], self.upper[name])
+            xp = library(lower, upper, self.lower[name], self.upper[name])
             self.lower[name] = xp.maximum(self.lower[name], lower)
             self.upper[name] = xp.minimum(self.upper[name], upper)
         elif expression.is_affine():
@@ -96,7 +97,7 @@ class Region:
         """A row such as x[0] ≥ 1 joins the box, which gives the solver its sign and holds exactly."""
         if (
             sparse.issparse(matrix)
-            and library_of(lower, upper, *self.lower.values(), *self.upper.values()) is np
+            and library(lower, upper, *self.lower.values(), *self.upper.values()) is np
         ):
             single = np.diff(matrix.indptr) == 1
             single[single] = np.abs(matrix.data[matrix.indptr[:-1][single]]) == 1  # so that nothing rounds
@@ -119,20 +120,20 @@ class Region:
     def is_plainly_empty(self) -> Any:
         crossed = [(self.lower[name] > self.upper[name]).any() for name in self.lower]
         flags = [*self.contradictions, *crossed]
-        return library_of(*flags).stack(flags).any()
+        return library(*flags).stack(flags).any()
 
     def clipped(self, x: Point) -> Point:
         return {name: np.clip(np.asarray(x[name], float), self.lower[name], self.upper[name]) for name in x}
 
     def problem(self, objective: Objective, maximize: bool = False) -> Problem:
         rows, empty = list(self.rows), self.is_plainly_empty()
-        if library_of(empty) is jnp or empty:  # as the row 0 ≤ −1
-            upper = library_of(empty).where(empty, -1.0, np.inf).reshape(1)
+        if library(empty) is jnp or empty:  # as the row 0 ≤ −1
+            upper = library(empty).where(empty, -1.0, np.inf).reshape(1)
             rows.append((sparse.csr_array((1, self.scope.size)), np.full(1, -np.inf), upper))
         # Rows that hold no data stay apart from the others, so that a batch shares them.
         groups = [[row for row in rows if sparse.issparse(row[0]) == fixed] for fixed in (True, False)]
         uncrossed = {
-            name: library_of(low, self.upper[name]).maximum(low, self.upper[name])
+            name: library(low, self.upper[name]).maximum(low, self.upper[name])
             for name, low in self.lower.items()
         }
         constraints = [*(_polyhedron(group) for group in groups if group), *self.others]
@@ -146,5 +147,5 @@ def _polyhedron(rows: Sequence[tuple[Any, Any, Any]]) -> sets.Polyhedron:
         matrix = matrix.toarray() if np.prod(matrix.shape) <= max(_DENSE_UP_TO, 2 * matrix.nnz) else matrix
     else:
         matrix = jnp.concatenate(matrices)
-    xp = library_of(*lowers, *uppers)
+    xp = library(*lowers, *uppers)
     return sets.Polyhedron(matrix, xp.concatenate(lowers), xp.concatenate(uppers))

@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from ..._core.arrays import Array, Operand
+from ..._core.patterns import library
 from .atoms import RULES, kind
 from .branches import Core, Fraction, Length, Pencil, core_of, is_worst_of, nearer_by, peeled
 from .monotone import threshold
-from .scope import Expression, Scope, library_of, nodes
+from .scope import Expression, Scope, nodes
 
 
 class Limit(NamedTuple):
@@ -178,7 +179,7 @@ def sublevel(node: Expression, side: int, level: Operand, scope: Scope) -> Itera
     bound = _tightest(inner_side * threshold(links, level, side), rest.shape)
     if is_worst_of(rest, inner_side):
         if kind(rest) in ("max", "min") and rest.axis is not None and not rest.keepdims:
-            bound = library_of(bound).expand_dims(bound, rest.axis)
+            bound = library(bound).expand_dims(bound, rest.axis)
         for argument in rest.args:
             yield from sublevel(argument, inner_side, inner_side * bound, scope)
     elif rest.is_affine():
@@ -190,7 +191,7 @@ def sublevel(node: Expression, side: int, level: Operand, scope: Scope) -> Itera
 
 def _tightest(bound: Array, shape: tuple[int, ...]) -> Array:
     """The least of the upper bounds that broadcasting puts on each entry of an array of `shape`."""
-    xp, full = library_of(bound), np.broadcast_shapes(np.shape(bound), shape)
+    xp, full = library(bound), np.broadcast_shapes(np.shape(bound), shape)
     padded = (1,) * (len(full) - len(shape)) + shape
     spread = tuple(axis for axis, size in enumerate(padded) if size != full[axis])
     return xp.min(xp.broadcast_to(bound, full), axis=spread).reshape(shape)
@@ -198,14 +199,14 @@ def _tightest(bound: Array, shape: tuple[int, ...]) -> Array:
 
 def _possible(bound: Array, impossible: Array) -> Any:
     """Yields the contradiction, and returns the bound without it."""
-    xp = library_of(bound, impossible)
+    xp = library(bound, impossible)
     yield Contradiction(xp.any(impossible))
     return xp.where(impossible, np.inf, bound)
 
 
 def at_most(core: Core, bound: Array, scope: Scope, slack: Any = 0.0) -> Iterator[Piece]:
     """core ≤ bound in convex form, with `slack` added to the room that is left."""
-    xp = library_of(bound)
+    xp = library(bound)
     if isinstance(core, Length):
         bound = yield from _possible(bound, bound < 0)
         room = xp.where(np.arange(1, core.vector.size + 1) > bound, 0.0, np.inf).reshape(core.vector.shape)

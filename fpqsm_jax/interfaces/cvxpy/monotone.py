@@ -10,8 +10,9 @@ import cvxpy as cp
 import numpy as np
 
 from ..._core.arrays import Array, Operand
+from ..._core.patterns import library
 from .atoms import WRAPS, kind
-from .scope import Expression, Scope, library_of
+from .scope import Expression, Scope
 
 # floor(v) ≤ k means v < k + 1. CVXPY rounds v first, so it agrees only for a v this far from the jump.
 OPEN_END = cp.settings.ATOM_EVAL_TOL
@@ -156,7 +157,7 @@ def _links(node: Any, argument: Expression, constants: list[Expression], scope: 
 def threshold(links: Sequence[Link], level: Any, side: int) -> Array:
     """The bound on the innermost argument that says links(·) ≤ level, or ≥ if `side` is −1."""
     for link in links:
-        xp = library_of(level, link.data)
+        xp = library(level, link.data)
         infinite = xp.isinf(level)
         with np.errstate(over="ignore"):
             inverted = link.inverse(xp, xp.where(infinite, 0, level), side)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array
+from ..._core.patterns import library
 from .atoms import RULES, kind
 from .rows import Rows, atom_rows, constant_rows, dense, variable_rows
 
@@ -40,11 +41,6 @@ def by_name(leaves: Sequence[Any]) -> dict[str, Any]:
     return {leaf.name() if uses[leaf.name()] == 1 else f"{leaf.name()}_{leaf.id}": leaf for leaf in leaves}
 
 
-def library_of(*arrays: Any) -> Any:
-    """NumPy where it will do, since each eager JAX operation compiles."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
 class Scope:
     """`data` maps the ids of some parameters to JAX arrays. The other parameters keep their values."""
 
@@ -70,7 +66,7 @@ class Scope:
 
     def constant(self, value: Any) -> Expression:
         """`value` as an expression, even if it is traced."""
-        if library_of(value) is np:
+        if library(value) is np:
             return cp.Constant(value)
         parameter = cp.Parameter(value.shape)
         self.data[parameter.id] = value
