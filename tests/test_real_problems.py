@@ -11,6 +11,7 @@ from scipy import optimize, sparse
 import fpqsm_jax as fp
 from benchmarks.families import degenerate, kinked, scale_free
 from benchmarks.families import sparse as sparse_families
+from benchmarks.peers import sinr
 from benchmarks.reliability import IN_FLOAT32, draw, examine
 
 INF = np.inf
@@ -236,3 +237,12 @@ def test_a_homography_in_pixels(x64):
             fp.Problem(error, [fp.Sublevel(lambda h: -depth(h), -0.1)]), np.eye(3).ravel()[:8]
         )
         assert_optimal(solution, 0.75) if x64 else assert_right_or_stalled(solution, 0.75, 1e-3)
+
+
+def test_the_multipliers_of_a_worst_ratio_keep_up_with_its_value():
+    """With only the tangent of γ·bᵢ, each of these takes 9 to 12 steps."""
+    data = sinr.networks(10)
+    problems = [sinr.power_control(sinr.Networks(*network)) for network in zip(*data)]
+    solutions = [fp.solve(problem, np.ones(sinr.LINKS), tol=1e-6) for problem in problems]
+    assert data.error(np.array([solution.x for solution in solutions])) < 1e-6
+    assert np.mean([solution.steps for solution in solutions]) < 8.5

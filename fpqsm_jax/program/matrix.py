@@ -15,6 +15,11 @@ def padded(vector: Array, size: int) -> Array:
     return join([vector, np.zeros((size - len(vector), *vector.shape[1:]), vector.dtype)])
 
 
+def placed(rows: slice, values: Array, size: int) -> Array:
+    """A vector with `values` at `rows`, and zeros elsewhere."""
+    return padded(join([np.zeros(rows.start, values.dtype), values]), size)
+
+
 class Matrix:
     """A = S·[I; B]. The sources [z; B·z] are the variables and the features, which are dense or sparse
     rows over the first variables. S has a known pattern, and few entries in nearly every row.

@@ -15,7 +15,7 @@ import numpy as np
 from .._core import matrix as matrices
 from .._core.arrays import Array, Operand
 from .._core.node import walk
-from .._core.patterns import join, library
+from .._core.patterns import library
 from ..functions.bound import Bound
 from ..problem import Problem
 from ..reading.reader import Features
@@ -23,7 +23,7 @@ from ..sets.pieces import Opaque
 from .assembly import Assembly
 from .bends import Balance, Level, Smooth, Where
 from .goals import Logarithmic
-from .matrix import Hessian, Matrix, padded
+from .matrix import Hessian, Matrix, padded, placed
 from .reading import Limit, Reading, Tangents
 
 
@@ -180,9 +180,9 @@ class Program:
             matrix = self.matrix(points, features)
         for bend, point in zip(self.parts.bends, points):
             if isinstance(bend, Level):
-                rhs = rhs + _at(bend.rows, point[0] * point[1], self.cones.size)
+                rhs = rhs + placed(bend.rows, point[0] * point[1], self.cones.size)
             elif isinstance(bend, Smooth):
-                stiffness = stiffness + _at(bend.soft, bend.stiffness(point, at, dual), self.cones.linear)
+                stiffness = stiffness + placed(bend.soft, bend.stiffness(point, at, dual), self.cones.linear)
         numerator = self.numerator if factor is None else -padded(factor, len(self.cost))
         cost = xp.where(optimum, self.cost, numerator)
         cost = xp.where(question == Question.FEASIBILITY, -self.unit(self.size, len(self.cost)), cost)
@@ -252,7 +252,3 @@ class Program:
     def x(self, z: Array) -> Array:
         """The user's point, exactly within its bounds."""
         return self.xp.clip(z[: self.size] / z[self.size], self.reading.lower, self.reading.upper)
-
-
-def _at(rows: slice, values: Array, size: int) -> Array:
-    return padded(join([np.zeros(rows.start, values.dtype), values]), size)
