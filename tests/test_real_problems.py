@@ -246,3 +246,14 @@ def test_the_multipliers_of_a_worst_ratio_keep_up_with_its_value():
     solutions = [fp.solve(problem, np.ones(sinr.LINKS), tol=1e-6) for problem in problems]
     assert data.error(np.array([solution.x for solution in solutions])) < 1e-6
     assert np.mean([solution.steps for solution in solutions]) < 8.5
+
+
+@pytest.mark.parametrize("compiled", [None, True])
+@pytest.mark.parametrize(
+    "top", [lambda x: x + 1, lambda x: x**2 + 1, lambda x: 1 - 2 * jnp.sqrt(x) + x], ids=["x", "x²", "√x"]
+)
+def test_a_worst_ratio_whose_other_variables_are_free(top, compiled):
+    """Each ratio falls with its own variable, so the lowest cap decides and the rest can be anywhere."""
+    caps = np.array([0.5, 0.9, 0.7])
+    problem = fp.Problem(fp.WorstRatio(top, lambda x: x), domain=fp.Box(0, caps))
+    assert_optimal(fp.solve(problem, np.ones(3), compiled=compiled), float(top(0.5) / 0.5))

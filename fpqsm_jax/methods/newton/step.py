@@ -7,11 +7,10 @@ import numpy as np
 from ..._core.arrays import Array, epsilon, magnitude
 from ..._core.control import repeat_while
 from ..._core.patterns import join, library
-from ...program.bends import Level
 from ...program.cones import Scaling, gather
-from ...program.matrix import placed
-from ...program.program import Program, Question
+from ...program.program import Program
 from .frame import Frame, Residuals
+from .level import repriced, with_drift
 from .state import Iterate, Progress, Work
 from .system import ROUNDING, Direction, System
 
@@ -87,7 +86,7 @@ def step(
     residual = system.size(r)
     # Rounding in the factors is of no account until the residuals are small.
     checked = ~(residual > epsilon(mu) ** 0.25) | (progress.convexity > 0) | work.back_end.is_inexact
-    wanted = _with_drift(program, frame, progress, predicted, reach, rhs(*combined))
+    wanted = with_drift(program, frame.local.matrix, progress, predicted, reach, rhs(*combined))
     direction, rows, error = system.refined(
         wanted, _REFINED * xp.maximum(residual, mu / frame.cost), checked & is_open
     )
@@ -101,31 +100,7 @@ def step(
         )
     # A step that would raise the residuals far above both their size and the complementarity is all rounding.
     is_noise = error > _NOISE_FROM * xp.maximum(residual, xp.maximum(mu / frame.cost, epsilon(mu) ** 0.75))
-    return moved(length), xp.where(is_noise, np.nan, length)
-
-
-def _with_drift(
-    program: Program, frame: Frame, progress: Progress, predicted: Iterate, reach: Array, rhs: Residuals
-) -> Residuals:
-    """The corrector's right-hand side, with what the tangent of a level misses along the predictor.
-
-    The products γ·bᵢ have an indefinite Hessian, which the factorisation leaves out. Without this the
-    multipliers would lag a step behind.
-    """
-    level = next((bend for bend in program.moving if isinstance(bend, Level)), None)
-    if level is None:
-        return rhs
-    now, size = progress.iterate, program.cones.size
-    moves = progress.question == Question.OPTIMUM
-    slope = lambda old, new: program.xp.where(moves, new - old * predicted.tau / now.tau, 0) / now.tau
-    rise = slope(now.z[level.level], predicted.z[level.level])
-    widening = slope(now.slack[level.domain], predicted.slack[level.domain])
-    prices = (now.dual + reach * predicted.dual)[level.rows]
-    pulled = frame.local.matrix.pull(placed(level.domain, rise * prices, size))
-    pulled = pulled + program.unit(level.level, program.width) * (prices * widening).sum()
-    rows = placed(level.rows, reach * now.tau * rise * widening, size)
-    gap = ((now.dual * rows).sum() - (now.z * pulled).sum()) / now.tau  # keeps the embedding skew-symmetric
-    return Residuals(rhs.dual + pulled, rhs.primal - rows, rhs.gap + gap)
+    return repriced(program, progress, moved(length)), xp.where(is_noise, np.nan, length)
 
 
 def _backtracked(
