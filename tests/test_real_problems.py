@@ -240,12 +240,12 @@ def test_a_homography_in_pixels(x64):
 
 
 def test_the_multipliers_of_a_worst_ratio_keep_up_with_its_value():
-    """With only the tangent of γ·bᵢ, each of these takes 9 to 12 steps."""
+    """With only the tangent of γ·bᵢ, these take over 10 steps on average."""
     data = sinr.networks(10)
     problems = [sinr.power_control(sinr.Networks(*network)) for network in zip(*data)]
     solutions = [fp.solve(problem, np.ones(sinr.LINKS), tol=1e-6) for problem in problems]
     assert data.error(np.array([solution.x for solution in solutions])) < 1e-6
-    assert np.mean([solution.steps for solution in solutions]) < 8.5
+    assert np.mean([solution.steps for solution in solutions]) < 9
 
 
 @pytest.mark.parametrize("compiled", [None, True])

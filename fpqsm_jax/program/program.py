@@ -95,6 +95,7 @@ class Program:
         self.boxes = [block.box for block in parts.features if isinstance(block, Tangents)]
         self.is_logarithmic = isinstance(self.curved, Logarithmic)
         self.moving = [bend for bend in parts.bends if not isinstance(bend, Balance)]
+        self.level = next((bend for bend in self.moving if isinstance(bend, Level)), None)
         self.is_fixed = not (self.moving or self.boxes)  # its matrix is the same at every point
         self.needs_inside = bool(self.boxes) or self.is_logarithmic  # it is evaluated at x itself
         self.is_smooth = self.needs_inside or any(isinstance(bend, Smooth) for bend in self.moving)

@@ -1,46 +1,48 @@
-"""What the tangent of a worst ratio's rows γ·bᵢ − aᵢ misses.
+"""Newton's equations for a worst ratio, whose rows γ·bᵢ − aᵢ are bilinear.
 
-The products γ·bᵢ have an indefinite Hessian, which the factorisation leaves out. A change of γ is allowed
-for in the corrector, as Mehrotra (1992) does for the complementarity, and a change of b after the step.
+Their Hessian is indefinite, so it stays out of the factorisation. One half of it, the force of a change
+in γ, is added by the formula of Sherman and Morrison (1950). The other half only scales the multipliers.
 """
 
 from ..._core.arrays import Array
-from ...program.bends import Level
-from ...program.matrix import Matrix, placed
-from ...program.program import Program, Question
-from .frame import Residuals
-from .state import Iterate, Progress
+from ...program.cones import Scaling
+from ...program.matrix import placed
+from ...program.program import Question
+from .frame import Frame, Residuals
+from .state import Iterate, Progress, Work
+from .system import Direction, System
 
 
-def _level(program: Program) -> Level | None:
-    return next((bend for bend in program.moving if isinstance(bend, Level)), None)
+class LevelSystem(System):
+    def __init__(
+        self, work: Work, progress: Progress, frame: Frame, scaling: Scaling, accuracy: Array
+    ) -> None:
+        super().__init__(work, progress, frame, scaling, accuracy)
+        assert work.program.level is not None
+        self.level, self.now = level, now = work.program.level, progress.iterate
+        self.asked = progress.question == Question.OPTIMUM  # the other questions hold the rows still
+        prices = self.xp.where(self.asked, now.dual[level.rows], 0)
+        force = frame.local.matrix.pull(placed(level.domain, prices, len(now.dual)))
+        # The last entry keeps the embedding skew-symmetric.
+        self.force = Residuals(force, 0 * now.dual, -(self.centre * force).sum())
+        response = super().solve(self.force)
+        self.response = Direction(*(part / (1 - self._rise(response)) for part in response))
 
+    def _rise(self, step: Direction) -> Array:
+        return (step.z[self.level.level] - self.centre[self.level.level] * step.tau) / self.now.tau
 
-def with_drift(
-    program: Program, matrix: Matrix, progress: Progress, predicted: Iterate, reach: Array, rhs: Residuals
-) -> Residuals:
-    """The corrector's right-hand side. Without this the multipliers would lag a step behind."""
-    if (level := _level(program)) is None:
-        return rhs
-    now, size, moves = progress.iterate, program.cones.size, progress.question == Question.OPTIMUM
-    slope = lambda old, new: program.xp.where(moves, new - old * predicted.tau / now.tau, 0) / now.tau
-    rise = slope(now.z[level.level], predicted.z[level.level])
-    widening = slope(now.slack[level.domain], predicted.slack[level.domain])
-    prices = (now.dual + reach * predicted.dual)[level.rows]
-    pulled = matrix.pull(placed(level.domain, rise * prices, size))
-    rows = placed(level.rows, reach * now.tau * rise * widening, size)
-    gap = ((now.dual * rows).sum() - (now.z * pulled).sum()) / now.tau  # keeps the embedding skew-symmetric
-    return Residuals(rhs.dual + pulled, rhs.primal - rows, rhs.gap + gap)
+    def solve(self, rhs: Residuals) -> Direction:
+        step = super().solve(rhs)
+        rise = self._rise(step)
+        return Direction(*(own + rise * more for own, more in zip(step, self.response)))
 
+    def _error(self, rhs: Residuals, step: Direction, rows: Array) -> tuple[Residuals, Array]:
+        rise = self._rise(step)
+        forced = Residuals(*(own + rise * more for own, more in zip(rhs, self.force)))
+        return super()._error(forced, step, rows)
 
-def repriced(program: Program, progress: Progress, moved: Iterate) -> Iterate:
-    """With the multipliers scaled so that Σλᵢbᵢ is what the step took it to be.
-
-    No other condition depends on their scale. Where x is not unique b never settles, and nor would that sum.
-    """
-    if (level := _level(program)) is None:
-        return moved
-    total = lambda at: (moved.dual[level.rows] * at.slack[level.domain]).sum() / at.tau
-    asked = progress.question == Question.OPTIMUM
-    factor = program.xp.where(asked, total(progress.iterate) / total(moved), 1)
-    return moved._replace(dual=factor * moved.dual, kappa=factor * moved.kappa)
+    def finished(self, moved: Iterate) -> Iterate:
+        """With Σλᵢbᵢ as the step took it to be. Where x is not unique b never settles, and nor would that."""
+        total = lambda at: (moved.dual[self.level.rows] * at.slack[self.level.domain]).sum() / at.tau
+        factor = self.xp.where(self.asked, total(self.now) / total(moved), 1)
+        return moved._replace(dual=factor * moved.dual, kappa=factor * moved.kappa)

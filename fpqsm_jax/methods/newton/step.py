@@ -10,7 +10,7 @@ from ..._core.patterns import join, library
 from ...program.cones import Scaling, gather
 from ...program.program import Program
 from .frame import Frame, Residuals
-from .level import repriced, with_drift
+from .level import LevelSystem
 from .state import Iterate, Progress, Work
 from .system import ROUNDING, Direction, System
 
@@ -39,7 +39,8 @@ def step(
     products, embedded = (now.slack * now.dual).sum(), frame.embedded
     degree = frame.inequality.sum().astype(slack.dtype) + program.cones.degree
     mu = xp.where(embedded, (products + now.tau * now.kappa) / (degree + 1), products / degree)
-    system = System(work, progress, frame, scaling, _ITERATED * products)
+    equations = System if program.level is None else LevelSystem
+    system = equations(work, progress, frame, scaling, _ITERATED * products)
 
     def completed(
         step: Direction, rows: Array, aim: Array, aim_kappa: Array, share: Array | float
@@ -86,9 +87,8 @@ def step(
     residual = system.size(r)
     # Rounding in the factors is of no account until the residuals are small.
     checked = ~(residual > epsilon(mu) ** 0.25) | (progress.convexity > 0) | work.back_end.is_inexact
-    wanted = with_drift(program, frame.local.matrix, progress, predicted, reach, rhs(*combined))
     direction, rows, error = system.refined(
-        wanted, _REFINED * xp.maximum(residual, mu / frame.cost), checked & is_open
+        rhs(*combined), _REFINED * xp.maximum(residual, mu / frame.cost), checked & is_open
     )
     change = completed(direction, rows, *combined)
     share = xp.clip(1 - (1 - reach) / 10, _TO_BOUNDARY, _TO_BOUNDARY if program.cones.degree else _NEAREST)
@@ -100,7 +100,7 @@ def step(
         )
     # A step that would raise the residuals far above both their size and the complementarity is all rounding.
     is_noise = error > _NOISE_FROM * xp.maximum(residual, xp.maximum(mu / frame.cost, epsilon(mu) ** 0.75))
-    return repriced(program, progress, moved(length)), xp.where(is_noise, np.nan, length)
+    return system.finished(moved(length)), xp.where(is_noise, np.nan, length)
 
 
 def _backtracked(

@@ -11,7 +11,7 @@ from ...linear.base import Damping
 from ...program.cones import Scaling
 from ...program.matrix import padded
 from .frame import Frame, Residuals
-from .state import Progress, Work
+from .state import Iterate, Progress, Work
 
 # As a power of eps, beside a variable's own size. With the back end's regularisation of the rows it stands in
 # for a presolve: dependent rows and free variables leave the system regular.
@@ -74,6 +74,10 @@ class System:
             return Direction(dz, dual, 0 * rhs.gap)
         tau = self.xp.where(self.frame.embedded, (rhs.gap - self._gap_row(dz, dual)) / self.pivot, 0)
         return Direction(dz + tau * self.unit[0], dual + tau * self.unit[1], tau)
+
+    def finished(self, moved: Iterate) -> Iterate:
+        """The iterate that follows a step to `moved`."""
+        return moved
 
     def along_rows(self, step: Direction) -> Array:
         return self.frame.local.matrix.times(step.z) - self.frame.rhs * step.tau
