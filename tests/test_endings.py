@@ -64,3 +64,36 @@ def test_a_shape_that_keeps_coming_back_is_compiled(monkeypatch):
     solutions = [fp.solve(problem(p), np.ones(7)) for p in (1.0, 1.5, 3.0, 0.5, 1.2)]
     np.testing.assert_allclose([s.value for s in solutions], [1, 1.5, 2, 0.5, 1.2], rtol=1e-7)
     assert 1 <= len(on_host) <= 3 and all(isinstance(s.x, jax.Array) for s in solutions)
+
+
+POSITIVE = fp.Box(0, np.inf)
+WITHOUT_LIMIT = {
+    "logarithm": fp.Quasiconvex(lambda x: jnp.log1p(x).sum()),
+    "root": fp.Quasiconvex(lambda x: jnp.sqrt(x).sum()),
+    "free factor": fp.CobbDouglas(1.0, [0.5, 0.5], [0.0, 1.0], 1.0),
+    "worst ratio": fp.WorstRatio(lambda x: x, lambda x: jnp.ones(2)),
+    "vanishing denominator": fp.Ratio(lambda x: jnp.log1p(x[0]), lambda x: x[1]),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_LIMIT)
+def test_a_missing_bound_under_a_curved_objective(name):
+    problem = fp.Problem(WITHOUT_LIMIT[name], domain=POSITIVE, maximize=True)
+    assert fp.solve(problem, np.ones(2)).status == fp.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("saturating", [jnp.arctan, jnp.tanh, lambda v: -1 / jnp.sqrt(v + 1)])
+def test_a_function_that_only_nears_a_limit_is_not_unbounded(saturating):
+    problem = fp.Problem(fp.Quasiconvex(lambda x: saturating(x.sum())), domain=POSITIVE, maximize=True)
+    assert fp.solve(problem, np.ones(2)).status != fp.Status.UNBOUNDED
+
+
+def test_a_distant_limit_is_not_unbounded():
+    limit = fp.Sublevel(lambda x: jnp.sum(x**4), 1e48)
+    problem = fp.Problem(WITHOUT_LIMIT["root"], [limit], POSITIVE, maximize=True)
+    assert fp.solve(problem, np.ones(2)).status != fp.Status.UNBOUNDED
+
+
+def test_a_ratio_that_falls_like_one_over_a_logarithm_is_not_unbounded():
+    ratio = fp.Ratio(lambda x: 1 + jnp.abs(x[0] - 1), lambda x: jnp.log1p(x[1] + 1))
+    assert fp.solve(fp.Problem(ratio, domain=POSITIVE), np.ones(2)).status != fp.Status.UNBOUNDED

@@ -49,7 +49,7 @@ class Report(NamedTuple):
     bound: Array | None = None  # on the minimised objective, from below; the judge measures the gap from it
     negligible: Array | None = None  # a value and a gap below this are zero
     floor: Array | None = None  # the least size that each entry of x counts as having
-    far: Array | None = None  # a feasible point well along the ray of an unbounded problem
+    far: tuple[Array, ...] | None = None  # points along the ray of an unbounded problem
     farkas: tuple[Array, ...] | None = None  # for each `Rows` piece, weights that show them to conflict
 
 

@@ -2,56 +2,17 @@
 
 import numpy as np
 
-from .._core import matrix as matrices
-from .._core.arrays import Array, epsilon, norm, pattern
+from .._core.arrays import Array, epsilon
+from .._core.lanes import when
 from .._core.patterns import library
 from ..methods.base import Report, first_verdict
 from ..methods.tolerance import SMALLEST_SHARE
 from ..problem import Problem
-from ..sets.pieces import AbsoluteSum, Bounds, Curved, Piece, Rows
 from ..solution import Cause, Status
 from .farkas import refutes
+from .points import is_feasible, keeps_gaining
 
 _ROUNDING = 8  # times eps: what storing x and adding up a row may cost
-
-
-def _is_outside(piece: Piece, x: Array, sizes: Array, tol: Array) -> Array:
-    """Whether a linear limit is broken by more than `tol` of its terms."""
-    xp = library(x)
-    if isinstance(piece, Bounds):
-        return xp.any(xp.maximum(piece.lower - x, x - piece.upper) > tol * sizes)
-    if isinstance(piece, Rows):
-        y, terms = (
-            matrices.times(piece.matrix, x),
-            matrices.times(matrices.entrywise(xp.abs, piece.matrix), sizes),
-        )
-        return xp.any(xp.maximum(piece.lower - y, y - piece.upper) > tol * (terms + xp.abs(y)))
-    if isinstance(piece, AbsoluteSum):
-        return xp.abs(x - piece.center).sum() - piece.radius > tol * (sizes.sum() + piece.radius) * 2
-    return xp.asarray(False)
-
-
-def is_feasible(problem: Problem, x: Array, floor: Array, tol: Array) -> Array:
-    """Linear limits hold to `tol` of their terms, and x is within `tol` of its length from the other sets."""
-    xp = library(x)
-    sizes, inside = xp.maximum(xp.abs(x), floor), xp.all(xp.isfinite(x))
-    for member in problem._sets:
-        pieces = member._pieces(x)
-        for piece in pieces:
-            inside = inside & ~_is_outside(piece, x, sizes, tol)
-        for piece in (piece for piece in pieces if isinstance(piece, Curved)):
-            excess = piece.function(x) - piece.level
-            is_close = xp.all(excess <= tol * xp.abs(piece.level))
-            if xp is np and not is_close:  # a change of x within tol shows the size of the function's terms
-                nudged = piece.function(x + tol * sizes * np.sign(pattern(len(x))))
-                is_close = np.all(excess <= np.abs(nudged - piece.level - excess))
-            if xp is not np or not is_close:  # the distance needs a derivative, which the host has to compile
-                is_close = is_close | (member._violation(x) <= _DISTANCE_SLACK * tol * norm(sizes))
-            inside = inside & is_close
-    return inside
-
-
-_DISTANCE_SLACK = 10.0  # the distance is a first-order estimate, and a lifted set adds its rows' errors
 
 
 def judged(problem: Problem, x: Array, report: Report, tol: Array, sets_convex: Array, eps: float) -> Report:
@@ -68,8 +29,8 @@ def judged(problem: Problem, x: Array, report: Report, tol: Array, sets_convex: 
         report.status == s for s in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
     )
     goes_on = inside
-    if report.far is not None:
-        goes_on = goes_on & ~(sign * problem._value(report.far) >= value)
+    if (far := report.far) is not None:
+        goes_on = when(unbounded, lambda: inside & keeps_gaining(problem, far, floor, tol), inside)
     is_refuted = xp.asarray(True)
     if report.farkas is not None:
         is_refuted = refutes(problem, report.farkas, floor / (SMALLEST_SHARE * xp.sqrt(tol)))

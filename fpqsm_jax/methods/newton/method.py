@@ -18,7 +18,7 @@ from ...program.recording import read, recorded
 from ...solution import Cause, Status
 from ..base import RUNNING, Method, Report, State
 from ..tolerance import SMALLEST_SHARE
-from . import start, termination
+from . import rays, start, termination
 from .frame import Frame, frame_at, least_factor
 from .outward import outward
 from .questions import turn, unless_flat
@@ -36,7 +36,6 @@ _CENTRED_BY = 0.01, 0.1
 # Added to a Hessian that is not positive definite, then raised or lowered, as in Wächter and Biegler (2006).
 _FIRST_CONVEXITY, _RAISED, _LOWERED, _MOST_CONVEXITY = 1e-4, 30.0, 1 / 3, 1e20
 _NEAR_SHARE = 1e-4  # times tol: the feasible point's share in one that nears an infimum at infinity
-_FAR_SHARE = 1e-3  # of the feasible point, in the far one that shows a problem to be unbounded
 
 
 class Newton(Method):
@@ -124,7 +123,8 @@ class Newton(Method):
         asked, value = now.question == Question.OPTIMUM, frame.local.value
         z, slack, dual = (part / iterate.tau for part in (measures.z, iterate.slack, iterate.dual))
         reached = Answer(z, slack, dual, value, *measures[1:4])
-        now = now._replace(answer=select(asked & (measures.error <= now.answer.error), reached, now.answer))
+        is_kept = asked & ((measures.error <= now.answer.error) | measures.unbounded)
+        now = now._replace(answer=select(is_kept, reached, now.answer))
 
         undefined = ~xp.isfinite(measures.gap) & asked
         is_open = xp.where(now.question == Question.FEASIBILITY, ~measures.feasible, ~(measures.error <= 1))
@@ -173,7 +173,7 @@ class Newton(Method):
             negligible=negligible,
             floor=SMALLEST_SHARE * start.x_sizes(program, found),
             farkas=recovery.row_weights(program, now.iterate.dual),
-            far=program.x(_beyond(program, now, _FAR_SHARE)),
+            far=_far(program, now, tol),
         )
 
 
@@ -182,6 +182,12 @@ def _beyond(program: Program, now: Progress, share: Array | float) -> Array:
     xp, columns, z = program.xp, now.setup.scales.columns, now.answer.z
     size = share * xp.max(xp.abs(z) / columns) * columns[program.size]
     return z[: program.size + 1] + size * join([now.witness, xp.ones_like(now.witness[:1])])
+
+
+def _far(program: Program, now: Progress, tol: Array) -> tuple[Array, ...]:
+    if not rays.is_conic(program):
+        return rays.to_horizon(program, now.setup.scales, now.answer.z, tol)
+    return tuple(program.x(_beyond(program, now, share)) for share in rays.SHARES)
 
 
 def _point(program: Program, now: Progress, tol: Array) -> Array:

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, divide, epsilon, select
+from ..._core.arrays import Array, epsilon, select
 from ..._core.lanes import when
 from ..._core.patterns import join
-from ...program.matrix import Matrix, padded
+from ...program.matrix import Matrix
 from ...program.program import Program, Question
 from ...program.scaling import Scales
 from ..base import RUNNING
-from ..tolerance import SMALLEST_SHARE, horizon, negligible
+from ..tolerance import SMALLEST_SHARE, negligible
+from . import rays
 from .frame import Frame
 from .state import Iterate, Progress, Work
 
@@ -67,40 +68,7 @@ def _rough(
         allowed / tol <= xp.maximum(gap, negligible(frame.cost, 0)) / xp.sqrt(tol)
     )
     is_close = (products <= allowed) | (may_be_zero & (products <= epsilon(gap) ** 0.5 * frame.cost))
-    return measures, is_close | _runs_away(program, found, now, frame, tol)
-
-
-def _runs_away(program: Program, found: Scales, now: Iterate, frame: Frame, tol: Array) -> Array:
-    xp = program.xp
-    far = xp.max(xp.abs(now.z) / found.columns) / now.tau
-    gain = -frame.local.value / frame.cost
-    if program.is_logarithmic:
-        return xp.asarray(False)
-    # A smooth function may fall as slowly as a logarithm, so only the horizon tells.
-    return (
-        (far > horizon(now.z)) & (gain > 10)
-        if program.is_smooth
-        else (gain * tol > 1) & (gain > xp.sqrt(tol) * far)
-    )
-
-
-def _direction(program: Program, found: Scales, now: Iterate, tol: Array) -> Array:
-    """The large entries of z alone. The rest vanish with τ or t."""
-    sizes = program.xp.abs(now.z) / found.columns
-    return program.xp.where(sizes > tol**0.75 * sizes.max(), now.z, 0)
-
-
-def _is_ray(
-    program: Program, found: Scales, now: Iterate, frame: Frame, squares: Matrix, tol: Array
-) -> Array:
-    """Whether the direction of z satisfies each straight row, relative to that row's own terms."""
-    xp, linear, ray = program.xp, program.cones.linear, _direction(program, found, now, tol)
-    along, slack = frame.local.matrix.times(ray)[:linear], xp.sqrt(tol * squares.times(ray**2))[:linear]
-    ends = (frame.inequality & (along < -slack)) | (frame.equality & (xp.abs(along) > slack))
-    straight = np.ones(linear, bool)
-    for bend in program.moving:
-        straight[bend.rows] = False
-    return ~xp.any(ends & straight & (~program.parts.optional | frame.equality | (not program.is_smooth)))
+    return measures, is_close | rays.runs_away(program, found, now, frame, tol)
 
 
 def _violation(
@@ -136,7 +104,7 @@ def _exact(
     z, primal = now.z, xp.where(now.z[t] > 0, primal, np.inf)
     if program.is_ratio and not program.needs_inside:
         # An infimum that is only approached has t = 0, and is a direction from a feasible point.
-        ray = _direction(program, found, now, tol)
+        ray = rays.direction(program, found, now.z, tol)
 
         def along_ray() -> tuple[Array, Array]:
             there = now._replace(z=ray), frame._replace(values=local.matrix.times(ray))
@@ -175,15 +143,7 @@ def _exact(
         kept = xp.where(weights > tol**0.75 * weights.max(), now.dual, 0)
         cancels = local.matrix.pull(kept) ** 2 <= xp.sqrt(tol) * squares.pull(kept**2)
         is_farkas = is_farkas & xp.all(cancels | (np.arange(program.width) == t))
-    rows = xp.max(
-        divide(xp.abs(r.primal + frame.rhs * now.tau), found.rows) * padded(~program.parts.soft, len(terms))
-    )
-    is_open = primal <= 1 if program.is_smooth else rows * frame.cost <= tol * -local.value * now.tau
-    unbounded = (
-        _runs_away(program, found, now, frame, tol)
-        & is_open
-        & _is_ray(program, found, now, frame, squares, tol)
-    )
+    unbounded = rays.is_unbounded(program, found, now, frame, squares, tol)
     infeasible = xp.where(is_test, is_farkas, so_far.infeasible)
     return Measures(
         z,

@@ -1,0 +1,72 @@
+"""What the user's own functions say at given points: are they feasible, and does the value run away?"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core import matrix as matrices
+from .._core.arrays import Array, norm, pattern
+from .._core.patterns import library
+from ..problem import Problem
+from ..sets.pieces import AbsoluteSum, Bounds, Curved, Piece, Rows
+
+_DISTANCE_SLACK = 10.0  # the distance is a first-order estimate, and a lifted set adds its rows' errors
+_LEAST_GAIN = 0.99  # of the one before; a logarithm's gains are equal, and those of 1/log x fall by a tenth
+
+
+def _is_outside(piece: Piece, x: Array, sizes: Array, tol: Array) -> Array:
+    """Whether a linear limit is broken by more than `tol` of its terms."""
+    xp = library(x)
+    if isinstance(piece, Bounds):
+        return xp.any(xp.maximum(piece.lower - x, x - piece.upper) > tol * sizes)
+    if isinstance(piece, Rows):
+        y, terms = (
+            matrices.times(piece.matrix, x),
+            matrices.times(matrices.entrywise(xp.abs, piece.matrix), sizes),
+        )
+        return xp.any(xp.maximum(piece.lower - y, y - piece.upper) > tol * (terms + xp.abs(y)))
+    if isinstance(piece, AbsoluteSum):
+        return xp.abs(x - piece.center).sum() - piece.radius > tol * (sizes.sum() + piece.radius) * 2
+    return xp.asarray(False)
+
+
+def _is_within_terms(piece: Curved, x: Array, excess: Array, change: Array) -> Array:
+    """Whether the excess is no more than what this change in each entry of x can make."""
+    xp = library(x)
+    nudged = piece.function(x + change * xp.sign(pattern(len(x))).astype(x.dtype))
+    return xp.all(excess <= xp.abs(nudged - piece.level - excess))
+
+
+def is_feasible(problem: Problem, x: Array, floor: Array, tol: Array, is_far: bool = False) -> Array:
+    """Linear limits hold to `tol` of their terms, and x is within `tol` of its length from the other sets.
+
+    The length of a point that `is_far` would excuse anything, so there only the terms count.
+    """
+    xp = library(x)
+    sizes, inside = xp.maximum(xp.abs(x), floor), xp.all(xp.isfinite(x))
+    for member in problem._sets:
+        pieces = member._pieces(x)
+        for piece in pieces:
+            inside = inside & ~_is_outside(piece, x, sizes, tol)
+        for piece in (piece for piece in pieces if isinstance(piece, Curved)):
+            excess = piece.function(x) - piece.level
+            is_close = xp.all(excess <= tol * xp.abs(piece.level))
+            if is_far or (xp is np and not is_close):
+                is_close = is_close | _is_within_terms(piece, x, excess, tol * sizes)
+            # The distance needs a derivative, which the host has to compile.
+            if not is_far and (xp is not np or not is_close):
+                is_close = is_close | (member._violation(x) <= _DISTANCE_SLACK * tol * norm(sizes))
+            inside = inside & is_close
+    return inside
+
+
+def keeps_gaining(problem: Problem, far: Sequence[Array], floor: Array, tol: Array) -> Array:
+    """Whether three points, each ten times as far as the last, end feasible and gain as a logarithm does.
+
+    A function that only nears a limit gains less and less.
+    """
+    first, second, third = (problem._sign * problem._value(x) for x in far)
+    before, after = first - second, second - third
+    is_plain = before > tol**0.5 * library(second).abs(second)  # and no rounding
+    gains = (third == -np.inf) | (is_plain & (after >= _LEAST_GAIN * before))
+    return gains & is_feasible(problem, far[-1], floor, tol**0.5, is_far=True)
