@@ -20,6 +20,7 @@ _SMALL_GIVE = 0.2  # of √tol. The give's error is of second order, and less gi
 _SMALL_BLUR = 1e-3  # of the allowed gap; a blur that costs less is not what stands in the way
 _NEARLY = 10  # allowed gaps; a blur that costs more must shrink, however well its stage is solved
 _FAINT = 1e3  # rounding errors; a smaller move is too rough to carry a force
+_PROBE = 0.1  # of each variable's size; a move that changes any function but a flat one
 _PROGRESS = 4  # the least factor by which a step that is worth repeating cuts the decrement
 
 
@@ -103,8 +104,18 @@ class FixedPointNewton(Method):
         level = work.level(x)
         expansive = ~running & evidence.expands(work, x, now.sizes(x), -work.slope(x, level), now.fixed)
         rate = jax.grad(work.model.objective._report)(jnp.nan_to_num(level.value))
-        return Report(
-            jnp.where(expansive, Status.INVALID_INPUT, jnp.where(running, Status.MAX_STEPS, now.status)),
-            jnp.where(expansive, Cause.EXPANSIVE, now.cause),
-            jnp.where(jnp.isfinite(now.gap) & ~expansive, rate * now.gap, jnp.inf),
+        status, cause = first_verdict(
+            now,
+            (expansive, Status.INVALID_INPUT, Cause.EXPANSIVE),
+            (running, Status.MAX_STEPS, Cause.NONE),
+            ((now.status == Status.OPTIMAL) & _is_flat(work, x, now.sizes(x)), Status.STALLED, Cause.FLAT),
         )
+        return Report(status, cause, jnp.where(jnp.isfinite(now.gap) & ~expansive, rate * now.gap, jnp.inf))
+
+
+def _is_flat(equation: Equation, x: Array, sizes: Array) -> Array:
+    """Whether the function slopes, but by less than rounding. Its gap then says nothing."""
+    level = equation.level(x)
+    slope = equation.slope(x, level)
+    downhill = equation.level(x - _PROBE * sizes * jnp.sign(slope))
+    return jnp.any(slope != 0) & (downhill.value == level.value)
