@@ -216,7 +216,8 @@ def solve_batch(
     numbers = sum(leaf.size for leaf in jax.tree.leaves(job))
     lane_bytes = job.x.dtype.itemsize * (4 * numbers + 8 * min(size, 5000) ** 2 + 150 * size)
     is_default = method is None and max_steps is None and not options.stride
-    lane = Row(code, jax.tree.structure(job), options, is_default and type(job.method) is Newton)
+    is_newton = type(job.method) is Newton
+    lane = Row(code, jax.tree.structure(job), options, is_default and is_newton, is_newton)
     solutions = map_lanes(lane, shared, leaves, lane_bytes, batch_size, checked_devices(devices), progress)
     return labelled(solutions, labels)
 

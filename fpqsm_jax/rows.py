@@ -34,6 +34,7 @@ class Row:
     structure: Any
     options: Options
     pivots: bool  # whether to try them before the interior-point method
+    barriers: bool  # whether its speed rests on them, as that of `Newton` does
 
     @property
     def stages(self) -> list[Stage]:

@@ -25,7 +25,6 @@ def test_under_jit_with_a_start_for_each_row():
     close(jax.jit(run)(COSTS).x, [algorithm_1(with_costs(c), 3 * c, lambda k: 1, 9)[-1] for c in COSTS], 1e-9)
 
 
-@pytest.mark.slow
 def test_only_the_lanes_that_need_it_get_the_later_stages():
     build = lambda shift: fp.Problem(fp.LinearFractional([0], 1, [1], shift), domain=fp.Box(0, 1))
     solutions = fp.solve_batch(build, [1, -0.5, 3, 4, -0.2], [0.9], batch_size=2)

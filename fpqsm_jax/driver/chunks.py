@@ -265,7 +265,8 @@ def _executable(lane: Lane, home: Any, *arguments: PyTree) -> Any:
 def _compile(lane: Lane, structure: Any, shapes: tuple[Any, ...], home: Any, _x64: bool) -> Any:
     sharding = SingleDeviceSharding(home) if isinstance(home, jax.Device) else None
     arguments = structure.unflatten([jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes])
-    return _chunk.outermost(arguments).lower(lane, *arguments).compile()
+    barriers = getattr(lane, "barriers", False)
+    return _chunk.outermost(arguments, barriers=barriers).lower(lane, *arguments).compile()
 
 
 PROGRAMS.clearers += [_compile.cache_clear, _results_of.cache_clear, _safe_threads.cache_clear]
