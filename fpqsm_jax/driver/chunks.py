@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from .._core import memory
 from .._core.arrays import PyTree
@@ -263,7 +263,7 @@ def _executable(lane: Lane, home: Any, *arguments: PyTree) -> Any:
 
 @functools.lru_cache(maxsize=128)
 def _compile(lane: Lane, structure: Any, shapes: tuple[Any, ...], home: Any, _x64: bool) -> Any:
-    sharding = SingleDeviceSharding(home) if isinstance(home, jax.Device) else None
+    sharding = make_single_device_sharding(home) if isinstance(home, jax.Device) else None
     arguments = structure.unflatten([jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes])
     barriers = getattr(lane, "barriers", False)
     return _chunk.outermost(arguments, barriers=barriers).lower(lane, *arguments).compile()

@@ -23,10 +23,13 @@ _REPEATED_UP_TO = 4  # operations; more cost more than a kernel of their own
 _DEAR = ("div", "dot_general", "reduce_", "sqrt")
 
 
-def evaluate(jaxpr: Any, inputs: Sequence[Value], lanes: int) -> list[Value]:
-    """The inputs of an open jaxpr start with its constants."""
-    inputs = [*(Value(constant, False) for constant in getattr(jaxpr, "consts", ())), *inputs]
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+def evaluate(closed: Any, inputs: Sequence[Value], lanes: int) -> list[Value]:
+    constants = [Value(constant, False) for constant in getattr(closed, "consts", ())]
+    return evaluate_open(getattr(closed, "jaxpr", closed), [*constants, *inputs], lanes)
+
+
+def evaluate_open(jaxpr: Any, inputs: Sequence[Value], lanes: int) -> list[Value]:
+    """The inputs start with the constants, in place of any that the jaxpr holds."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     read = lambda atom: Value(atom.val, False) if isinstance(atom, core.Literal) else values[atom]
     for eqn in jaxpr.eqns:

@@ -10,7 +10,7 @@ from jax.extend import core
 
 from ..arrays import Array, PyTree
 from ..lanes import in_groups
-from .evaluation import evaluate
+from .evaluation import evaluate_open
 from .rules import Value
 
 _MOST_VARIABLES, _MOST_NUMBERS = 24, 10_000  # in a problem; beyond these a group of lanes leaves the cache
@@ -51,4 +51,4 @@ def lanes_last(function: Callable[[], PyTree], suits: bool = True) -> PyTree:
 
 def _group(jaxpr: Any, varies: list[bool], lanes: int, *inputs: Array) -> list[Array]:
     given = [Value(jnp.moveaxis(v, 0, -1) if flag else v, flag) for v, flag in zip(inputs, varies)]
-    return [jnp.moveaxis(result.spread(lanes), -1, 0) for result in evaluate(jaxpr, given, lanes)]
+    return [jnp.moveaxis(result.spread(lanes), -1, 0) for result in evaluate_open(jaxpr, given, lanes)]
