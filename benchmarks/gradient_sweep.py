@@ -24,12 +24,13 @@ from benchmarks.combinations.lanes import Lanes
 from benchmarks.families.references import NoReference
 from benchmarks.timing import markdown_table
 
-LANES = 80  # of one recipe, as tracing its derivatives costs as much as hundreds of solves
-# For the solves that are differenced. Along a curved cone x can be off by the root of tol, and no fallback
-# of the default method gets nearer.
-TIGHT: dict[str, Any] = {"tol": 1e-12, "method": fp.Newton()}
+LANES = 10  # of one recipe; tracing its derivatives costs as much as hundreds of solves
+# For the solves that are differenced. Along a curved cone x can be off by the root of tol, and that error
+# changes smoothly with the data. So a difference that disagrees is taken again at the second tol.
+TOLS = 1e-12, 1e-15
+NEWTON = fp.Newton()  # no fallback of the default method gets nearer
 FIRST_STEP = 1e-4  # of a central difference, which settles most lanes with two solves
-STEPS = (3e-3, 3e-4, 2e-2)  # of five-point differences for the rest: the usual, near a kink, for a noisy x
+STEPS = (3e-3, 3e-4, 3e-5, 2e-2)  # of five-point differences: the usual, two near a kink, for a noisy x
 LEAST_SLOPE = 0.1  # errors are relative to at least this share of the size of x or of the value
 MARGIN = 3  # a difference counts as known to this many times its estimated error
 SAME_POINT = 1e-3  # two solvers that end further apart have found different optima
@@ -103,7 +104,7 @@ def point_of(solution: fp.Solution) -> np.ndarray:
 class Reference:
     """Finite differences for one lane, which are made sharper only on demand."""
 
-    def __init__(self, lanes: Lanes, lane: int, solved: dict[float, np.ndarray]) -> None:
+    def __init__(self, lanes: Lanes, lane: int, solved: dict[Any, np.ndarray]) -> None:
         self.lanes, self.lane, self._solved = lanes, lane, solved
 
     @staticmethod
@@ -113,15 +114,16 @@ class Reference:
         rows = [lanes.row(lane, step) for lane in range(count) for step in steps]
         data = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
         with jax.enable_x64(True):
-            points = np.split(point_of(fp.solve_batch(lanes.build, data, lanes.x0, **TIGHT)), count)
-        return [Reference(lanes, lane, dict(zip(steps, pair))) for lane, pair in enumerate(points)]
+            found = fp.solve_batch(lanes.build, data, lanes.x0, method=NEWTON, tol=TOLS[0])
+        keys, points = [(step, TOLS[0]) for step in steps], np.split(point_of(found), count)
+        return [Reference(lanes, lane, dict(zip(keys, pair))) for lane, pair in enumerate(points)]
 
-    def at(self, step: float) -> np.ndarray:
-        if step not in self._solved:
+    def at(self, step: float, tol: float = TOLS[0]) -> np.ndarray:
+        if (step, tol) not in self._solved:
             with jax.enable_x64(True):
                 problem = self.lanes.build(self.lanes.row(self.lane, step))
-                self._solved[step] = point_of(fp.solve(problem, self.lanes.x0, **TIGHT))
-        return self._solved[step]
+                self._solved[step, tol] = point_of(fp.solve(problem, self.lanes.x0, method=NEWTON, tol=tol))
+        return self._solved[step, tol]
 
     def _difference(self, point: np.ndarray, slope: np.ndarray, error: np.ndarray) -> Difference:
         sizes = lambda both: np.array([np.linalg.norm(both[:-1]), abs(both[-1])])
@@ -134,9 +136,9 @@ class Reference:
         up, down = self.at(FIRST_STEP), self.at(-FIRST_STEP)
         return self._difference(up, (up - down) / (2 * FIRST_STEP), np.full_like(up, np.inf))
 
-    def five_point(self, step: float) -> Difference:
+    def five_point(self, step: float, tol: float = TOLS[0]) -> Difference:
         """The fourth difference shows both noise and a kink."""
-        points = np.array([self.at(k * step) for k in range(-2, 3)])
+        points = np.array([self.at(k * step, tol) for k in range(-2, 3)])
         slope, fourth = np.array([[1, -8, 0, 8, -1], [12, -48, 72, -48, 12]]) @ points / (12 * step)
         return self._difference(points[2], slope, fourth)
 
@@ -148,16 +150,21 @@ class Reference:
 
     def judge(self, output: int, slope: float, tolerance: float) -> tuple[str, str]:
         """The outcome, and the figures behind it."""
-        for step in (None, *STEPS):
-            due, scale, doubt = (v[output] for v in (self.five_point(step) if step else self.central()))
-            error = abs(slope - due) / scale
-            if error <= tolerance:
-                return "right", ""
-            if step and OUTPUTS[output] == "x" and step == STEPS[0] and not self.is_unique():
-                return "not unique", ""
-            if error > tolerance + doubt:
-                return "wrong", f"{slope:.7g}, due {due:.7g}, error {error:.1e} ± {doubt:.0e}"
-        return "unsettled", ""
+        agrees = lambda found: abs(slope - found.slope[output]) <= tolerance * found.scale[output]
+        if agrees(self.central()) or agrees(self.five_point(STEPS[0])):
+            return "right", ""
+        if OUTPUTS[output] == "x" and not self.is_unique():
+            return "not unique", ""
+        if any(agrees(self.five_point(step)) for step in STEPS):
+            return "right", ""
+        step = min(STEPS, key=lambda step: self.five_point(step).doubt[output])
+        rough, sharp = (self.five_point(step, tol) for tol in TOLS)
+        if agrees(sharp):
+            return "right", ""
+        due, scale, doubt = (part[output] for part in rough)
+        error, doubt = abs(slope - due) / scale, doubt + np.nan_to_num(abs(sharp.slope[output] - due) / scale)
+        outcome = "wrong" if error > tolerance + doubt else "unsettled"
+        return outcome, f"{slope:.7g}, due {due:.7g}, error {error:.1e} ± {doubt:.0e}"
 
 
 def examine(lanes: Lanes, args: argparse.Namespace, counts: dict[Any, Counter]) -> None:

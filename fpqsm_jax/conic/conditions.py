@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core.arrays import Array, epsilon
 from .._core.patterns import join
-from .cones import Cones, Scaling, flattened
+from .cones import Cones, flattened, joined
 from .embedding import Iterate
 from .kkt.base import BackEnd, Damping
 from .matrix import Hessian, padded
@@ -128,12 +128,12 @@ class Conditions:
         stiffness = jnp.where(
             self._equality, 1 / give, own_dual / jnp.maximum(own_slack, give * own_dual + eps**2)
         )
-        centred = lambda cone: lambda *rows: cone.centred(*rows, give)
         if self._mu is None:
-            pairs = zip((own_slack, own_dual), *cones.map(centred, point[width:], units, self._near))
-            slack, dual = map(flattened, pairs)
-        scaling = Scaling(cones, slack * units, dual * cost / units)
-        weights = scaling.weights(stiffness * cost / units[: cones.linear] ** 2)
+            of_cone = lambda cone: lambda *rows: cone.stiffness(*rows, give)
+            curved = cones.map(of_cone, point[width:], units / jnp.sqrt(cost), self._near)
+        else:
+            curved = cones.map(lambda cone: cone.scaling, slack * units, dual * cost / units)
+        weights = joined(stiffness * cost / units[: cones.linear] ** 2, curved)
         matrix = back_end.adopt(program.A.operator())
         relative = eps + Settings.relative_boost * boost
         damping = Damping((_RIDGE[bits] + boost) * cost / columns**2, relative, eps * cost)

@@ -36,8 +36,9 @@ def lift(
 
 
 def _magnitudes(ends: Range) -> Range:
+    """Here and in other ranges, `fmax` keeps a known lower bound beside one that is traced."""
     xp = library(*ends)
-    return Range(xp.maximum(xp.maximum(ends.lower, -ends.upper), 0), xp.maximum(-ends.lower, ends.upper))
+    return Range(xp.fmax(xp.maximum(ends.lower, -ends.upper), 0), xp.maximum(-ends.lower, ends.upper))
 
 
 def of_one_sign(shape: tuple[int, ...], dtype: np.dtype, sign: int = 1) -> Callable[[], Range]:
@@ -90,7 +91,11 @@ def maximum(reader: Reader, a: Expression, b: Expression) -> Expression:
     both = a.broadcast(shape), b.broadcast(shape)
     for option in both:
         reader.require_convex(option, _NOT_CONVEX, _CLIP_ADVICE)
-    reach = lambda: Range(*(e.max(0) for e in reader.range(stack(both))))
+
+    def reach() -> Range:
+        lower, upper = reader.range(stack(both))
+        return Range(library(lower).fmax(*lower), upper.max(0))
+
     top, limits = lift(reader, "maximum", shape, reach, Definition(np.maximum, both))
     limits += [_above(reader, top, option) for option in both]
     return top
@@ -203,7 +208,12 @@ def never_negative(reader: Reader, variable: Expression) -> Expression:
     """Tell the newest variables' range what interval arithmetic cannot see."""
     block, reach = reader.blocks[-1], reader.blocks[-1].range
     assert reach is not None
-    block.range = lambda: Range(*(library(end).maximum(end, 0) for end in reach()))
+
+    def clipped() -> Range:
+        xp = library(*(ends := reach()))
+        return Range(xp.fmax(ends.lower, 0), xp.maximum(ends.upper, 0))
+
+    block.range = clipped
     return variable
 
 

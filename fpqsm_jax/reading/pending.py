@@ -68,7 +68,7 @@ def product(reader: Reader, a: Expression, b: Expression) -> Expression:
         first, second = reader.range(a), reader.range(b)
         xp = library(*first, *second)
         corners = xp.stack([xp.where((u == 0) | (v == 0), 0, u * v) for u in first for v in second])
-        return Range(xp.maximum(corners.min(0), 0) if same else corners.min(0), corners.max(0))
+        return Range(xp.fmax(corners.min(0), 0) if same else corners.min(0), corners.max(0))
 
     return reader.add(Products(a.size, reach, a, b, definition=Definition(np.multiply, (a, b)))).reshape(
         *shape

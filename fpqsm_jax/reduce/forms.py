@@ -44,8 +44,8 @@ def goal_of(reader: Reader, objective: Objective, sign: int) -> Goal:
         degrees = library(exponents).append(exponents, 1 - exponents.sum())
         return Goal(nothing, cost, log_weights=degrees, outer=_output(objective.scale))
     if type(objective) is Ratio or type(objective) is WorstRatio:
-        tops, bottoms = (plain(reader, f) for f in objective._functions())
-        return _ratios(reader, tops * sign, bottoms, sign)
+        top, bottom = objective._functions()
+        return _ratios(reader, plain(reader, top, sign), plain(reader, bottom), sign)
     if type(objective) is not Quasiconvex or objective.subgradient is not None:
         raise UnreadableError("it is given by its own oracle")
     walk, function = Walk(reader), readable(objective.function)
@@ -67,10 +67,10 @@ def goal_of(reader: Reader, objective: Objective, sign: int) -> Goal:
     return reader.choices.first_of(as_written, peeled)
 
 
-def plain(reader: Reader, function: Any) -> Expression:
-    """One side of a ratio."""
-    values = pending.resolved(reader, read(reader, function, reader.x))
-    confirm(reader, function, values)
+def plain(reader: Reader, function: Any, sign: int = 1) -> Expression:
+    """sign·function, for one side of a ratio. A quadratic form of traced numbers is taken to bend up."""
+    values = pending.resolved(reader, read(reader, function, reader.x) * sign)
+    confirm(reader, function, values, combined=lambda v: sign * v)
     return values
 
 

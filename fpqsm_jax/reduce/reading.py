@@ -255,10 +255,9 @@ class Reading:
     def _partly_read(self, top: Any, bottom: Any, sign: int) -> Goal:
         """The side of a ratio that can be read keeps its kinks and its form."""
         reader, attempt = self.reader, self.reader.choices.attempt
-        plain = lambda function: forms.plain(reader, function)
         unread = lambda function: self._black_box(function, math.prod(function.shape))
-        bottoms = attempt(lambda: forms.denominators(reader, plain(bottom))) or unread(bottom)
-        tops = attempt(lambda: forms.numerators(reader, plain(top) * sign, sign))
+        bottoms = attempt(lambda: forms.denominators(reader, forms.plain(reader, bottom))) or unread(bottom)
+        tops = attempt(lambda: forms.numerators(reader, forms.plain(reader, top, sign), sign))
         if tops is None and sign == 1 and (inside := top.inside_abs()) is not None:
             # |u|/b is the larger of u/b and −u/b, which makes a minimax fit smooth.
             shape = (max(math.prod(top.shape), bottoms.size),)

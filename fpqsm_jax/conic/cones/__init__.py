@@ -1,8 +1,8 @@
 """Cones. To add one, subclass `Cone`."""
 
-from .base import Cone
+from .base import Cone, Weights
 from .perspective import Exponential, Power
-from .product import Cones, Scaling, Weights, flattened
+from .product import Cones, Scaling, flattened, joined
 from .second_order import Rotated, SecondOrder
 from .semidefinite import Semidefinite
 
@@ -17,4 +17,5 @@ __all__ = [
     "Semidefinite",
     "Weights",
     "flattened",
+    "joined",
 ]

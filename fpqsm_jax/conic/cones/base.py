@@ -1,6 +1,6 @@
 """What the interior-point method asks of a cone."""
 
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +8,22 @@ import numpy as np
 from ..._core.arrays import Array, epsilon
 from ..._core.node import Node
 
+_LEAST_SHARE = 0.75  # as a power of eps: the nearest to a cone's boundary that rounding leaves inside it
+
+
+class Weights(NamedTuple):
+    """A positive semidefinite map D of the rows of one cone, or of all.
+
+    It is diag(`diagonal`), plus spike·spikeᵀ for each of `spikes`, plus X ↦ Bᵀ(B·X·Bᵀ)B for each of `bases`.
+    """
+
+    diagonal: Array
+    spikes: tuple[Array, ...]
+    bases: tuple[Array, ...]
+
 
 class ConeScaling(Protocol):
-    """The linearised complementarity at one iterate: Δλ = D·(aim − Δs), with D·s = λ.
-
-    D is diag(`diagonal`), plus spike·spikeᵀ for each of `spikes`, plus X ↦ Bᵀ(B·X·Bᵀ)B for each of `bases`.
-    """
+    """The linearised complementarity at one iterate: Δλ = D·(aim − Δs), with D·s = λ. It holds D as `Weights` do."""
 
     diagonal: Array
     spikes: tuple[Array, ...]
@@ -76,21 +86,18 @@ class Cone(Node):
         """Onto the dual cone, for v = λ − s in the `metric`. `near` is the slack of a nearby solution."""
         raise NotImplementedError
 
-    def centred(self, v: Array, units: Array, near: Array, give: float) -> tuple[Array, Array]:
-        """An interior slack and multiplier within `give` of those of v. Their scaling is Π's derivative."""
+    def stiffness(self, v: Array, units: Array, near: Array, give: Array) -> Weights | ConeScaling:
+        """The D with Δλ = −D·Δs as v moves, out of the `units`. What binds yields by `give`."""
         raise NotImplementedError
 
 
-def least_share(v: Array) -> float:
-    """Of the size of v: the nearest to a cone's boundary that rounding leaves inside it."""
-    return epsilon(v) ** 0.75
-
-
-def smoothed(value: Array, dual: Array, size: Array, give: float) -> Array:
+def smoothed(value: Array, dual: Array, size: Array, give: Array) -> Array:
     """max(value, 0), smoothed so that its product with the same of −value is about give·dual².
 
     `dual` and `size` are the largest eigenvalue and the largest in size. So a cone that does not bind adds
     next to no curvature.
     """
-    product = give * jnp.maximum(dual, 0) ** 2 + least_share(value) * jnp.where(size > 0, size, 1) ** 2
+    product = (
+        give * jnp.maximum(dual, 0) ** 2 + epsilon(value) ** _LEAST_SHARE * jnp.where(size > 0, size, 1) ** 2
+    )
     return (value + jnp.sqrt(value**2 + 4 * product)) / 2

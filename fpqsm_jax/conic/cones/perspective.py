@@ -14,11 +14,11 @@ import numpy as np
 from ..._core.arrays import Array, divide, epsilon
 from ..._core.control import repeat
 from ..._core.patterns import join, library
-from .base import Cone, ConeScaling, least_share
-from .primal_dual import PrimalDual, cross_product
+from .base import Cone, ConeScaling, Weights
+from .primal_dual import PrimalDual
+from .projection import Projection
 
 _NEWTON_STEPS = 4  # for the shadow, which starts close enough to square its error
-_PROJECTION_STEPS = 10  # an interior point leaves an entry of 1e-40 at 1e-10, so its logarithm has far to go
 
 
 class _Perspective(Cone):
@@ -92,51 +92,28 @@ class _Perspective(Cone):
     def scaling(self, slack: Array, dual: Array) -> ConeScaling:
         return PrimalDual(self, slack, dual)
 
-    def _boundary(self, log_ratio: Array) -> tuple[Array, Array]:
-        """The boundary ray with this log(u/v), and the normal there."""
-        u, v = jnp.exp(log_ratio / 2), jnp.exp(-log_ratio / 2)
-        height, slope_u, slope_v, _ = self.jet(u, v)
-        return jnp.stack([-height, u, v]), jnp.stack([1 + 0 * u, slope_u, slope_v])
+    def boundary(self, log_ratio: Array) -> tuple[Array, Array]:
+        """The boundary's ray with this log(u/v), and the normal there. Neither overflows."""
+        raise NotImplementedError
 
-    def _frame(self, log_ratio: Array, units: Array) -> tuple[Array, Array]:
-        """Those two in the `units`, and of length 1."""
-        ray, normal = self._boundary(log_ratio)
-        ray, normal = ray / units, normal * units
-        return ray / jnp.linalg.norm(ray, axis=0), normal / jnp.linalg.norm(normal, axis=0)
+    def log_ratio(self, place: Array) -> Array:
+        """At a place of the `projection` module."""
+        raise NotImplementedError
 
-    @jax.jit
-    def _nearer(self, at: Array, v: Array, units: Array) -> Array:
-        """A Newton step towards the log(u/v) whose ray and normal span v."""
-        off_plane = lambda at: (v * cross_product(*self._frame(at, units))).sum(0)
-        error, slope = jax.jvp(off_plane, (at,), (jnp.ones_like(at),))
-        reach = jax.lax.stop_gradient(1 + jnp.abs(at) / 2)  # far out, the frame turns as 1/at
-        return at - jnp.clip(divide(error, slope), -reach, reach)
+    def place(self, log_ratio: Array) -> Array:
+        raise NotImplementedError
+
+    def is_over_a_face(self, dual: Array) -> Array:
+        """Whether its positive part is the nearest point of the dual cone."""
+        raise NotImplementedError
 
     @jax.jit
     def projection(self, v: Array, units: Array, near: Array) -> Array:
-        """v = λ·normal − a·ray at one point of the boundary, as in Friberg (2023)."""
-        cone, *given = jax.lax.stop_gradient((self, v, units, near))
-        at = repeat(
-            _PROJECTION_STEPS, lambda at: cone._nearer(at, *given[:2]), jnp.log(given[2][1] / given[2][2])
-        )
-        at = self._nearer(self._nearer(at, v, units), v, units)  # from the root, these give three derivatives
-        _, normal = self._frame(at, units)
-        price, still = (v * normal).sum(0), jax.lax.stop_gradient(v)
-        h, u, w = -still * units
-        is_slack, is_apex = (u > 0) & (h + self.height(u, w) > 0), self.dual_margin(still / units) > 0
-        is_apex = is_apex & (self.positive_duals(still) > 0).all(0)
-        return jnp.where(is_apex, v, jnp.where(is_slack | (price < 0), 0, price * normal))
+        return Projection(self, v, units, near).dual()
 
     @jax.jit
-    def centred(self, v: Array, units: Array, near: Array, give: float) -> tuple[Array, Array]:
-        dual, least = (
-            self.projection(v, units, near),
-            least_share(v) * jnp.linalg.norm(v, axis=0) + epsilon(v),
-        )
-        price = jnp.linalg.norm(dual, axis=0)
-        slack = (dual - v) * units + (give * price + least) * self.unit(units)[0]
-        central = self.central_dual(slack) * units
-        return slack / units, central * (price + least) / jnp.linalg.norm(central, axis=0)
+    def stiffness(self, v: Array, units: Array, near: Array, give: Array) -> Weights:
+        return Projection(self, v, units, near).weights(give)
 
 
 class Exponential(_Perspective):
@@ -162,11 +139,20 @@ class Exponential(_Perspective):
         logarithm = library(u).log(u / v)
         return v * logarithm, v / u, logarithm - 1, v
 
-    def _boundary(self, log_ratio: Array) -> tuple[Array, Array]:
-        """With the larger of u and v at 1, so that nothing overflows."""
+    def boundary(self, log_ratio: Array) -> tuple[Array, Array]:
         excess = jnp.where(log_ratio > 0, log_ratio, 0)
         u, v = jnp.exp(log_ratio - excess), jnp.exp(-excess)
         return jnp.stack([-log_ratio * v, u, v]), jnp.stack([u, v, (log_ratio - 1) * u])
+
+    def log_ratio(self, place: Array) -> Array:
+        """Far out, the frame turns as one over the logarithm."""
+        return place / ((1 - place) * (1 + place))
+
+    def place(self, log_ratio: Array) -> Array:
+        return log_ratio / (0.5 + jnp.hypot(0.5, log_ratio))
+
+    def is_over_a_face(self, dual: Array) -> Array:
+        return (dual[0] <= 0) & (dual[2] >= 0)
 
     def dual_margin(self, dual: Array) -> Array:
         return dual[2] / dual[0] + 1 + library(dual).log(dual[1] / dual[0])
@@ -213,6 +199,27 @@ class Power(_Perspective):
     def jet(self, u: Array, v: Array) -> tuple[Array, Array, Array, Array]:
         height, alpha = self.height(u, v), self.alpha
         return height, alpha * height / u, (1 - alpha) * height / v, alpha * (1 - alpha) * height
+
+    def boundary(self, log_ratio: Array) -> tuple[Array, Array]:
+        alpha, excess = self.alpha, jnp.where(log_ratio > 0, log_ratio, 0)
+        height = alpha * log_ratio - excess  # in logarithms, with the larger of u and v at 1
+        ray = jnp.stack([-jnp.exp(height), jnp.exp(log_ratio - excess), jnp.exp(-excess)])
+        shares = alpha * jnp.exp(-excess), (1 - alpha) * jnp.exp(log_ratio - excess)
+        return ray, jnp.stack([jnp.exp(log_ratio - 2 * excess - height), *shares])
+
+    @property
+    def _turning(self) -> Array:
+        """Far out, the frame turns as the ratio of u and v to this power."""
+        return jnp.minimum(self.alpha, 1 - self.alpha)
+
+    def log_ratio(self, place: Array) -> Array:
+        return (jnp.log1p(place) - jnp.log1p(-place)) / self._turning
+
+    def place(self, log_ratio: Array) -> Array:
+        return jnp.tanh(self._turning * log_ratio / 2)
+
+    def is_over_a_face(self, dual: Array) -> Array:
+        return dual[0] <= 0
 
     def dual_margin(self, dual: Array) -> Array:
         log, alpha = library(dual, self.exponent).log, self.alpha

@@ -1,15 +1,15 @@
 """The cone of a whole program: linear rows first, then the other cones, with semidefinite ones last."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.node import Node
 from ..._core.patterns import Indices, Pattern, join
-from .base import Cone
+from .base import Cone, ConeScaling, Weights
 from .semidefinite import Semidefinite, symmetric
 
 
@@ -17,12 +17,13 @@ def flattened(parts: Iterable[Array]) -> Array:
     return join([part.reshape(-1) for part in parts])
 
 
-class Weights(NamedTuple):
-    """The D of every cone's scaling, as one map of the rows."""
-
-    diagonal: Array
-    spikes: tuple[Array, ...]
-    bases: tuple[Array, ...]
+def joined(linear: Array, each: Sequence[Weights | ConeScaling]) -> Weights:
+    """Those of the linear rows and of each curved cone, as one map of all the rows."""
+    return Weights(
+        flattened([linear, *(own.diagonal for own in each)]),
+        tuple(spike for own in each for spike in own.spikes),
+        tuple(basis for own in each for basis in own.bases),
+    )
 
 
 class Cones(Node):
@@ -113,11 +114,7 @@ class Scaling:
         self._cones, self._each = cones, cones.map(lambda cone: cone.scaling, slack, dual)
 
     def weights(self, linear: Array) -> Weights:
-        return Weights(
-            flattened([linear, *(own.diagonal for own in self._each)]),
-            tuple(spike for own in self._each for spike in own.spikes),
-            tuple(basis for own in self._each for basis in own.bases),
-        )
+        return joined(linear, self._each)
 
     def _with(self, slack: Array, dual: Array) -> Iterable[tuple[Any, Array, Array]]:
         return zip(self._each, self._cones.split(slack), self._cones.split(dual))

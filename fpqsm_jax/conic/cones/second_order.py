@@ -40,7 +40,8 @@ def _spectral(v: Array, function: Callable[[Array], Array]) -> Array:
     return jnp.concatenate([(high + low)[None] / 2, slope * v[1:]])
 
 
-def _centred(v: Array, give: float) -> tuple[Array, Array]:
+def _centred(v: Array, give: Array) -> tuple[Array, Array]:
+    """An interior slack and multiplier within `give` of those of v."""
     length = root((v[1:] ** 2).sum(0))
     dual = _spectral(v, lambda eigenvalue: smoothed(eigenvalue, v[0] + length, jnp.abs(v[0]) + length, give))
     return dual - v, dual
@@ -107,8 +108,9 @@ class SecondOrder(Cone):
     def projection(self, v: Array, units: Array, near: Array) -> Array:
         return _spectral(v, positive_part)
 
-    def centred(self, v: Array, units: Array, near: Array, give: float) -> tuple[Array, Array]:
-        return _centred(v, give)
+    def stiffness(self, v: Array, units: Array, near: Array, give: Array) -> ConeScaling:
+        slack, dual = _centred(v, give)
+        return self.scaling(slack * units, dual / units)
 
 
 def _mixed(u: Array, first: Array | float, second: Array | float) -> Array:
@@ -194,9 +196,9 @@ class Rotated(Cone):
     def projection(self, v: Array, units: Array, near: Array) -> Array:
         return _turned(_spectral(_turned(v), positive_part))
 
-    def centred(self, v: Array, units: Array, near: Array, give: float) -> tuple[Array, Array]:
+    def stiffness(self, v: Array, units: Array, near: Array, give: Array) -> ConeScaling:
         slack, dual = _centred(_turned(v), give)
-        return _turned(slack), _turned(dual)
+        return self.scaling(_turned(slack) * units, _turned(dual) / units)
 
 
 def _turned(u: Array) -> Array:

@@ -66,9 +66,9 @@ class Semidefinite(Cone):
     def projection(self, v: Array, units: Array, near: Array) -> Array:
         return clipped_eigenvalues(symmetric(v))
 
-    def centred(self, v: Array, units: Array, near: Array, give: float) -> tuple[Array, Array]:
+    def stiffness(self, v: Array, units: Array, near: Array, give: Array) -> ConeScaling:
         values, vectors = eigh(jnp.nan_to_num(symmetric(v)))
         part = lambda signed: (
             (vectors * smoothed(signed, values[-1], jnp.abs(values).max(), give)) @ vectors.T
         )
-        return part(-values), part(values)
+        return self.scaling(part(-values) * units, part(values) / units)
