@@ -182,3 +182,43 @@ def test_a_batch_starts_warm_from_an_earlier_one(build, compiled):
     assert warm.steps.sum() < 0.8 * cold.steps.sum()
     with pytest.raises(ValueError, match="batch of shape"):
         solve(MEANS[:3], earlier)
+
+
+def losing(numbers, cost):
+    """No asset gains. The best numerator fills the best assets up to a cap, or as far as costs allow."""
+    mean, cap = -np.abs(MEANS[0]) * numbers[0], numbers[1]
+    ratio = fp.Ratio(lambda w: mean @ w - cost * jnp.sum(w**2), lambda w: jnp.linalg.norm(ROOT @ w))
+    return fp.Problem(ratio, [fp.Box(0, cap)], fp.Simplex(1), maximize=True)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cost", [0, 0.5])
+def test_the_value_of_a_lane_that_cannot_gain_follows_its_x(cost, transform):
+    numbers, solve = np.array([1.0, 0.4]), lambda numbers: fp.solve(losing(numbers, cost), EQUAL, tol=1e-11)
+    assert solve(numbers).status == fp.Status.NOT_QUASICONVEX
+    due = [(solve(numbers + h).value - solve(numbers - h).value) / 2e-4 for h in 1e-4 * np.eye(2)]
+    close(transform(jax.grad(lambda numbers: solve(numbers).value))(numbers), due, 1e-5)
+    by_mean = jax.grad(lambda scale: fp.solve(losing((scale, 0.4), cost), EQUAL).value)
+    close(transform(by_mean)(1.0), due[0], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "charge",
+    [
+        lambda w, row: jnp.sum(jnp.abs(w - row / 4) ** 1.5),
+        lambda w, row: jnp.sum(jnp.maximum(w - row / 4, 0) ** 1.5),
+        lambda w, row: row @ w**2,
+        lambda w, row: w @ (jnp.outer(row, row) + np.eye(6)) @ w,
+    ],
+    ids=["impact", "one-sided impact", "squares", "variance"],
+)
+def test_a_curved_charge_on_a_batchs_own_numbers_is_read(charge):
+    def build(row):
+        ratio = fp.Ratio(lambda w: row @ w - 0.3 * charge(w, row), lambda w: 1 + PAYOFF**2 @ w)
+        return fp.Problem(ratio, [fp.Box(0, 0.5 + row[0])], fp.Simplex(1), maximize=True)
+
+    rows, solve = np.abs(MEANS[:2]), lambda rows: fp.solve_batch(build, rows, EQUAL, tol=1e-10)
+    found, slope = jax.jvp(solve, (rows,), (rows[::-1],))
+    assert found.proved.all() and (found.status == fp.Status.OPTIMAL).all()
+    up, down = (solve(rows + h * rows[::-1]).value for h in (1e-4, -1e-4))
+    close(slope.value, (up - down) / 2e-4, 1e-5)

@@ -156,6 +156,11 @@ def deferred_linear(name: str, forward: Callable[..., Any], backward: Callable[.
     return primitive
 
 
+def value_of(leaf: Any) -> Any:
+    """Its numbers, which a bare `grad` knows; or None."""
+    return leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf
+
+
 def in_trace() -> bool:
     """Whether the caller is under a JAX transformation, even one that has given it no tracer."""
     return core.get_opaque_trace_state() != _NO_TRACE

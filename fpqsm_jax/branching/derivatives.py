@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import Array, is_traced
-from .._core.internals import Tracer
+from .._core.internals import value_of
 from .._core.layout import Layout
 from ..dispatch import solve_job
 from ..driver.run import Job
@@ -28,14 +28,14 @@ def concrete(tree: Any) -> tuple[Any, bool]:
     """With the numbers that `grad` knows in place of its tracers, and whether it had any."""
 
     def known(leaf: Any) -> np.ndarray:
-        if (value := leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf) is None:
+        if (value := value_of(leaf)) is None:
             raise ValueError(
                 "Cardinality, Integers and SumOfRatios need a search, which cannot run under jit or vmap. "
                 "Call solve outside them, or solve_batch for many problems. A bare jax.grad works."
             )
         return np.asarray(value)
 
-    return jax.tree.map(known, tree), any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(known, tree), is_traced(tree)
 
 
 class _Local(Objective):

@@ -26,6 +26,7 @@ from .least_norm import EXACT
 _FACTORISED_UP_TO = 2000  # variables; a derivative needs more digits than iterating gives cheaply
 _SHARPENINGS = 6  # each squares an error that starts below 1e-3, or moves a limit to its right side
 _CENTRINGS = 30  # a few are usual, but a program with no interior has no central path to reach
+_MOST_SHRINKING = 30.0  # of an entry's size; where all of x is 0, it tells nothing of its own
 # As powers of eps:
 _CENTRED = 0.4  # of μ, the error that a step leaves in the products of slacks and multipliers
 _LEAST_MU = 0.625  # of the objective's size; a slack nearer to its cone's boundary is lost to rounding
@@ -46,23 +47,34 @@ class _Centring(NamedTuple):
     passes: Array
 
 
+def reduced(problem: Problem, layout: Layout, optimum: Optimum) -> Reduction:
+    x = optimum.scales.columns[: layout.size]  # for its shape
+    return Reduction(problem._bind(layout, x), x)
+
+
+def resized(reduction: Reduction, optimum: Optimum) -> Optimum:
+    """With sizes taken from the solution. The method's were guessed before it was known."""
+    size, old = reduction.size, optimum.scales.columns
+    seen = jnp.abs(optimum.z) / old
+    least = jnp.clip(seen[:size].max(), seen[size] / _MOST_SHRINKING, seen[size])
+    tangents = [box.tangent(optimum.z) for box in perspectives(reduction)]
+    scales = reduction.scales_at(jnp.maximum(seen, least) * old, tangents)
+    is_usable = (optimum.stage == Stage.OPTIMUM) & jnp.isfinite(scales.rows.sum() + scales.cost)
+    return optimum._replace(scales=select(is_usable, scales, optimum.scales))
+
+
 class Conditions:
     """With a `mu`, they are those of the central path."""
 
     def __init__(self, problem: Problem, layout: Layout, optimum: Optimum, mu: Array | None = None) -> None:
-        x = optimum.scales.columns[: layout.size]
-        self.reduction = reduction = Reduction(problem._bind(layout, x), x)
-        self._optimum, self._mu, self._boxes, self._task = (
-            optimum,
-            mu,
-            perspectives(reduction),
-            reduction.optimum,
-        )
+        self.reduction = reduction = reduced(problem, layout, optimum)
+        self._optimum, self._mu = optimum, mu
+        self._boxes, self._task = perspectives(reduction), reduction.optimum
         if reduction.worst is not None:
             self._task = reduction.at_unit(optimum.z[layout.size])
         self._is_sure = not diagnosis.may_blame_numerator(reduction)
         if not self._is_sure:
-            other = diagnosis.best_numerator(reduction, optimum.scales, x)
+            other = diagnosis.best_numerator(reduction, optimum.scales, optimum.z[: layout.size])
             self._task = select(optimum.stage == Stage.NUMERATOR, other, self._task)
         self._fixed = reduction.program(self._task) if reduction.is_fixed else None
         first = jax.lax.stop_gradient(self._program(optimum.z))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.arrays import Array, PyTree
 from .._core.compiling import in_trace
+from .._core.internals import value_of
 from .._core.layout import Layout
 from .._core.node import walk
 from ..driver.attempts import Attempts, attempts_for
@@ -16,7 +17,7 @@ from ..driver.run import Job
 from ..driver.search import search
 from ..driver.segments import Options
 from ..methods import FixedPointNewton, Newton
-from ..solution import Solution
+from ..solution import Cause, Solution
 from . import fixed_point
 from .lazy import with_derivative
 from .rules import Found, Point, Rule, Undefined, Value
@@ -60,10 +61,10 @@ def with_derivatives(solution: Solution, layout: Layout, smoothing: float, attac
         x, value = jax.tree.map(undefined, (solution.x, solution.value))
     else:
         found = Found(solution._optimum, solution.status, solution._cause, solution.x, solution.value)
-        x, value = (
-            attach(Point(layout, smoothing), found, solution.x),
-            attach(Value(layout), found, solution.value),
-        )
+        causes = value_of(solution._cause)
+        may_not_gain = causes is None or bool((np.asarray(causes) == Cause.NUMERATOR).any())
+        x = attach(Point(layout, smoothing), found, solution.x)
+        value = attach(Value(layout, may_not_gain), found, solution.value)
     multipliers, history = jax.tree.map(undefined, (solution.multipliers, solution.history))
     best = solution.best._replace(x=x, value=value)
     return solution._replace(x=x, value=value, best=best, multipliers=multipliers, history=history)

@@ -16,10 +16,12 @@ from .._core.arrays import Array, PyTree
 from .._core.layout import Layout
 from ..methods.newton import Optimum, Stage
 from ..problem import Problem
+from ..reduce import diagnosis
+from ..reduce.reduction import Reduction
 from ..solution import Cause, Status
-from .conditions import Conditions
+from .conditions import Conditions, reduced, resized
 from .least_norm import least_norm
-from .undefined import along, nan_where
+from .undefined import along, is_moving, nan_where
 
 _still = jax.lax.stop_gradient
 
@@ -78,27 +80,33 @@ class Undefined(Rule):
 
 @dataclass(frozen=True)
 class Value(Rule):
-    """Where the numerator cannot gain, x is no optimum of the ratio, and is held fixed."""
-
     layout: Layout
+    may_not_gain: bool = True  # false if it is known that every lane's numerator can
 
     def result(self, still: Found) -> Array:
         return still.value
 
     def tangent(self, problem: Problem, change: Problem, still: Found) -> Array:
-        exact, x = _Root(self.layout, is_for_value=True), self.layout.ravel(still.x)
-        point = _root(exact, problem, still.optimum, still.is_optimal, None)[0]
-        tangent = along(
-            lambda moved: exact.conditions(moved, still.optimum).value(point),
-            problem,
-            change,
-            still.is_optimal,
-        )
-        if problem.objective._traits().fractional:
-            tangent += along(
-                lambda moved: moved._bind(self.layout, x)._value(x), problem, change, still.cannot_gain
-            )
+        reduction = reduced(_still(problem), self.layout, still.optimum)
+        exact, optimum = _Root(self.layout, is_for_value=True), resized(reduction, still.optimum)
+        point = _root(exact, problem, optimum, still.is_optimal, None)[0]
+        lagrangian = lambda moved: exact.conditions(moved, optimum).value(point)
+        tangent = along(lagrangian, problem, change, still.is_optimal)
+        if self.may_not_gain and diagnosis.may_blame_numerator(reduction):
+            tangent += self._without_gain(reduction, problem, change, still)
         return nan_where(lambda: still.has_failed, tangent, change)
+
+    def _without_gain(self, reduction: Reduction, problem: Problem, change: Problem, still: Found) -> Array:
+        """There x is no optimum of the ratio, so its own motion counts. A vertex of fixed limits has none."""
+        limits_move = any(map(is_moving, jax.tree.leaves((change.constraints, change.domain))))
+        moves = limits_move or not diagnosis.numerator_is_linear(reduction)
+        others = still._replace(status=jnp.full_like(still.status, Status.NOT_QUASICONVEX))
+
+        def value(moved: Problem) -> Array:
+            x = self.layout.ravel(Point(self.layout, is_strict=False)(moved, others) if moves else still.x)
+            return moved._bind(self.layout, x)._value(x)
+
+        return along(value, problem, change, still.cannot_gain)
 
 
 @dataclass(frozen=True)
@@ -111,16 +119,14 @@ class Point(Rule):
         return still.x
 
     def tangent(self, problem: Problem, change: Problem, still: Found) -> PyTree:
+        optimum = resized(reduced(_still(problem), self.layout, still.optimum), still.optimum)
         root, usable, size = _Root(self.layout), still.is_optimal | still.cannot_gain, self.layout.size
 
-        frozen = lambda: root.conditions(_still(problem), still.optimum)
+        frozen = lambda: root.conditions(_still(problem), optimum)
         mu = frozen().complementarity(self.smoothing) if self.smoothing else None
 
         def x_of(moved: Problem) -> Array:
-            z = (
-                _root(root, moved, still.optimum, usable, mu)[0][: size + 1]
-                * still.optimum.scales.columns[: size + 1]
-            )
+            z = (_root(root, moved, optimum, usable, mu)[0][: size + 1]) * optimum.scales.columns[: size + 1]
             is_attained = usable & (z[size] > 0)
             return jnp.where(is_attained, z[:size], 0) / jnp.where(is_attained, z[size], 1)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._core import factorising
 from .._core.internals import RULED_CALLS, loop_counts
 from ..functions import host
 from ..functions.code import Operation
@@ -70,11 +71,7 @@ def _each_matrix(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> li
 
 
 def _cholesky(given: Values, **_: Any) -> Any:
-    def lower(matrix: np.ndarray) -> np.ndarray:
-        factor, failed = scipy.linalg.get_lapack_funcs("potrf", (matrix,))(matrix, lower=True)
-        return np.full_like(matrix, np.nan) if failed else factor
-
-    return _each_matrix(lower, *given)
+    return _each_matrix(lambda matrix: factorising.cholesky(matrix.T), *given)
 
 
 def _triangular_solve(

@@ -155,7 +155,7 @@ class Reader:
         """Interval arithmetic. A finite stand-in for infinity keeps 0·∞ at 0."""
         xp, huge = library(*ends), float(np.finfo(self.dtype).max) ** 0.7
         low, high = (xp.clip(end, -huge, huge) for end in ends)
-        lower, upper = rising(low) + falling(high), rising(high) + falling(low)
+        lower, upper = _combined(rising, falling, low, high), _combined(rising, falling, high, low)
         xp = library(lower, upper)
         return Range(
             xp.where(lower < -(huge**0.5), -np.inf, lower), xp.where(upper > huge**0.5, np.inf, upper)
@@ -250,6 +250,14 @@ class Reader:
             return expression
         bare = replace(expression, constant=np.zeros(expression.size, self.dtype))
         return bare + self.one * expression.constant.reshape(expression.shape)
+
+
+def _combined(rising: Callable[..., Array], falling: Callable[..., Array], near: Array, far: Array) -> Array:
+    """rising·near + falling·far. An end that is not known yet leaves unknown only the sums that use it."""
+    if library(near, far) is not np or not (np.isnan(near).any() or np.isnan(far).any()):
+        return rising(near) + falling(far)
+    uses = rising(np.isnan(near).astype(near.dtype)) - falling(np.isnan(far).astype(far.dtype))
+    return library(uses).where(uses == 0, rising(np.nan_to_num(near)) + falling(np.nan_to_num(far)), np.nan)
 
 
 def dot_any(a: Array, b: Array) -> Array:

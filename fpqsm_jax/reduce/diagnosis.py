@@ -42,7 +42,7 @@ def best_numerator(reduction: Reduction, scales: Scales, witness: Array) -> Task
         cost = -rows.coefficients(reduction.denominators)
     dropped = rows.having(Role.FORM) if reduction.worst is None else reduction.optimum.b != 0
     # The denominator's lifted variables cost nothing here, so with their rows there would be no central path.
-    unused = rows.roles == (Role.NUMERATOR if goal.is_reciprocal else Role.DENOMINATOR)
+    unused = rows.roles == Role.DENOMINATOR
     task = _least(reduction, scales, cost, dropped | (unused & (reduction.worst is None)))
     sizes, none = reduction.xp.where(scales.rows > 0, scales.rows, 1), np.zeros(rows.cones.linear, bool)
     return (
@@ -60,6 +60,14 @@ def may_blame_numerator(reduction: Reduction) -> bool:
     return goal.is_reciprocal or not (
         reading.is_read(goal.bottoms) and reading.reader.is_affine(goal.bottoms)
     )
+
+
+def numerator_is_linear(reduction: Reduction) -> bool:
+    """Whether the best numerator is a linear program's, in which the objective's numbers are only costs."""
+    goal, reading, rows = reduction.goal, reduction.reading, reduction.rows
+    tops = goal.bottoms if goal.is_reciprocal else goal.tops
+    is_flat = reading.sets_proved and not rows.having(Role.SET)[rows.cones.linear :].any()
+    return is_flat and tops is not None and tops.size == 1 and reading.reader.is_affine(tops)
 
 
 def least_factor(reduction: Reduction, scales: Scales, witness: Array) -> Array:

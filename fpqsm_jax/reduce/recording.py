@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._core.arrays import Array, pattern
-from .._core.internals import Tracer, eagerly
+from .._core.internals import Tracer, eagerly, value_of
 from .._core.layout import Layout
 from .._core.node import walk
 from ..functions.bound import Traced
@@ -66,7 +66,7 @@ def on_host(tree: Any, dtype: Any) -> Any:
 def read(problem: Problem, layout: Layout, dtype: Any) -> tuple[Reading, Array]:
     """The reading, and the point that its problem is bound to."""
     x = np.zeros(layout.size, dtype)
-    value = lambda leaf: leaf.to_concrete_value() if isinstance(leaf, Tracer) else None
+    value = lambda leaf: value_of(leaf) if isinstance(leaf, Tracer) else None
     with eagerly(), np.errstate(all="ignore"):
         reading = _checked(Reading(on_host(problem, dtype)._bind(layout, x), x, None), x)
         if all(value(leaf) is None for leaf in jax.tree.leaves(problem)):

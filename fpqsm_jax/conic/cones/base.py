@@ -23,7 +23,10 @@ class Weights(NamedTuple):
 
 
 class ConeScaling(Protocol):
-    """The linearised complementarity at one iterate: Δλ = D·(aim − Δs), with D·s = λ. It holds D as `Weights` do."""
+    """The linearised complementarity at one iterate: Δλ = D·(aim − Δs), with D·s = λ.
+
+    It holds D as `Weights` do.
+    """
 
     diagonal: Array
     spikes: tuple[Array, ...]
@@ -97,7 +100,6 @@ def smoothed(value: Array, dual: Array, size: Array, give: Array) -> Array:
     `dual` and `size` are the largest eigenvalue and the largest in size. So a cone that does not bind adds
     next to no curvature.
     """
-    product = (
-        give * jnp.maximum(dual, 0) ** 2 + epsilon(value) ** _LEAST_SHARE * jnp.where(size > 0, size, 1) ** 2
-    )
+    least = epsilon(value) ** _LEAST_SHARE * jnp.where(size > 0, size, 1) ** 2
+    product = give * jnp.maximum(dual, 0) ** 2 + least
     return (value + jnp.sqrt(value**2 + 4 * product)) / 2

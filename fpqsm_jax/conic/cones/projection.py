@@ -45,10 +45,8 @@ class Projection:
     def _following(self, place: Array) -> Array:
         """A Newton step that moves nothing, and gives the root its derivatives. Two give three orders."""
         error, slope = _off_plane(self._cone, place, self._v, self._units)
-        is_root = slope > epsilon(slope) ** 2
-        return place - jnp.where(is_root, error - jax.lax.stop_gradient(error), 0) / jnp.where(
-            is_root, slope, 1
-        )
+        is_root, change = slope > epsilon(slope) ** 2, error - jax.lax.stop_gradient(error)
+        return place - jnp.where(is_root, change, 0) / jnp.where(is_root, slope, 1)
 
     def dual(self) -> Array:
         _, normal = _frame(self._cone, self._following(self._following(self._place)), self._units)
@@ -59,12 +57,9 @@ class Projection:
     def weights(self, give: Array) -> Weights:
         """D = Π′·(I − Π′)⁻¹, at most 1/give. It is diagonal in the frame, or over a face in the rows."""
         v, frame = self._v, lambda place: _frame(self._cone, place, self._units)
-        (ray, normal), turns = jax.jvp(frame, (self._place,), (jnp.ones_like(self._place),))
-        across, price = cross_product(ray, normal), (v * normal).sum(0)
-        pull, hold = (
-            jnp.abs((v * own).sum(0) * (turn * across).sum(0))
-            for own, turn in zip((normal, ray), turns[::-1])
-        )
+        (ray, normal), (ray_turn, normal_turn) = jax.jvp(frame, (self._place,), (jnp.ones_like(self._place),))
+        across, price, length = cross_product(ray, normal), (v * normal).sum(0), -(v * ray).sum(0)
+        pull, hold = (jnp.abs((turn * across).sum(0)) for turn in (price * normal_turn, length * ray_turn))
         bend = divide(give * pull, jnp.maximum(hold, give * pull))
         curved = jnp.stack([normal, jnp.sqrt(bend) * across, 0 * ray], 1) * (~self._is_slack & (price >= 0))
         rows = np.eye(3, dtype=v.dtype)[..., None] * (self._is_apex | (v > 0))
