@@ -34,11 +34,7 @@ COMBINATIONS = [
         for number in range(0, draws.ROUND, draws.VARIANTS)
         if draws.kind_of(number) in ("read", "unread")
     ),
-    *(rounds * draws.ROUND - 1 for rounds in (1, 2)),
-    pytest.param(
-        3 * draws.ROUND - 1,
-        marks=pytest.mark.xfail(reason="STALLED: the ray's variable has no limit that gives its size"),
-    ),
+    *(rounds * draws.ROUND - 1 for rounds in (1, 2, 3)),
 ]
 
 

@@ -34,7 +34,8 @@ def solve(job: Job, options: Options) -> Solution:
     outer = traced_outer(job)
     (known, known_outer), is_traced = concrete((job, outer))
     with eagerly(), np.errstate(all="ignore"):
-        search = Search(relaxation := relaxation_of(known, known_outer), options)
+        relaxation = relaxation_of(known, known_outer)
+        search = Search(relaxation.judge, options)
         try:  # finding the BLAS libraries can take longer than HiGHS does, which uses none
             with contextlib.nullcontext() if linear.is_linear(relaxation) else host.ONE_THREAD:
                 verdict = _verdict(relaxation, search)
@@ -63,7 +64,7 @@ def _explore(relaxation: Relaxation, search: Search) -> Verdict | None:
         return None
     start = np.asarray(relaxation.job.x, float)
     if np.array_equal(
-        relaxation.as_returned(point := relaxation.rules.rounded(relaxation.root, start)), start
+        search.judge.as_returned(point := relaxation.rules.rounded(relaxation.root, start)), start
     ):
         search.offer(point)
     if (verdict := relaxation.start(search)) is not None:
@@ -102,11 +103,12 @@ def _has_no_point(relaxation: Relaxation, search: Search) -> bool:
     """An objective's domain can hide points, so the limits are searched alone. What is found is kept."""
     if search.bound == np.inf and (relaxation.root is None or relaxation.only_limits):
         return True
-    alone = search.continued(limits := Relaxation(relaxation.any_point))
+    limits = Relaxation(relaxation.any_point)
+    alone = search.continued(limits.judge)
     _explore(limits, alone)
     search.nodes, search.stopped = alone.nodes, alone.stopped
     if alone.x is not None:
-        search.x, search.value, search.bound = alone.x, relaxation.value(alone.x), -np.inf
+        search.x, search.value, search.bound = alone.x, search.judge.value(alone.x), -np.inf
     return alone.bound == np.inf
 
 
@@ -131,7 +133,7 @@ def _stalled(relaxation: Relaxation, search: Search) -> Verdict:
 
 def _solution(relaxation: Relaxation, search: Search, verdict: Verdict) -> Solution:
     job = relaxation.job
-    x = relaxation.as_returned(np.asarray(job.x) if search.x is None else search.x)
+    x = search.judge.as_returned(np.asarray(job.x) if search.x is None else search.x)
     has_gap = search.x is not None and verdict.status in (Status.OPTIMAL, Status.MAX_STEPS, Status.STALLED)
     gap = (
         np.nan_to_num(np.maximum(search.value - search.bound, 0), nan=np.inf, posinf=np.inf)
@@ -145,7 +147,7 @@ def _solution(relaxation: Relaxation, search: Search, verdict: Verdict) -> Solut
         status, cause, np.asarray(gap), multipliers=verdict.multipliers, conflict=verdict.conflict
     )
     solution = assemble(relaxation.problem, State(x, steps, Searched(), job.layout), x, report, None)
-    value = np.asarray(relaxation.problem._sign * relaxation.value(x))
+    value = np.asarray(relaxation.problem._sign * search.judge.value(x))
     best = Best(solution.x, value, solution.violation, steps, np.asarray(search.x is not None))
     proved = np.asarray(relaxation.proved and verdict.status != Status.NOT_QUASICONVEX)
     return jax.tree.map(np.asarray, solution._replace(value=value, best=best, proved=proved))

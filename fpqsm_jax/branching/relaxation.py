@@ -10,22 +10,21 @@ from ..conic import Scales, Settings
 from ..dispatch import solve_job
 from ..driver.run import Job
 from ..driver.segments import Options
+from ..methods.newton.sequence import is_far_out
+from ..methods.newton.stages import x_sizes
 from ..objectives import LinearFractional
-from ..problem import Problem
-from ..reduce import diagnosis, recovery
+from ..reduce import diagnosis
 from ..reduce.assembly import Role
 from ..reduce.recording import on_host, recorded
 from ..reduce.reduction import Reduction, suits
-from ..sets import Box
-from ..sets.discrete import Discrete
 from ..solution import Cause, Multipliers, Solution, Status
-from ..verdict.points import is_feasible
+from .bounds import RegionRows, within
 from .discrete import Region, Rules
-from .programs import Answer, Block, Family, Question
+from .judge import LOOSEST, Judge
+from .programs import Answer, Family
 from .search import Search
 
 _NODE_SHARE = 0.2  # of tol, for a node's own error
-_LOOSEST = 1e-8  # nodes are solved in float64 whatever tol is, and a rough certificate could prune a point
 
 
 class Relaxed(NamedTuple):
@@ -45,16 +44,6 @@ class Verdict(NamedTuple):
     conflict: Array | None = None
 
 
-def within(problem: Problem, lower: Array, upper: Array) -> Problem:
-    """The first discrete set becomes these bounds and the others no limit, so that sets keep their places."""
-    boxes = iter([Box()._replace(lower=lower, upper=upper)])
-    free = Box()._replace(lower=np.full_like(lower, -np.inf), upper=np.full_like(upper, np.inf))
-    members = (
-        next(boxes, free) if isinstance(member, Discrete) else member for member in problem.constraints
-    )
-    return problem._replace(constraints=tuple(members))
-
-
 class Relaxation:
     """A node is a `Program` of one family. Where the problem is not one fixed program, or that gives no plain
     optimum, it is an ordinary solve.
@@ -62,7 +51,7 @@ class Relaxation:
 
     def __init__(self, job: Job) -> None:
         self.job, self.tol, self.size = job, float(job.tol), job.layout.size
-        self.eps, self.node_tol = float(np.finfo(job.x.dtype).eps), min(_NODE_SHARE * self.tol, _LOOSEST)
+        self.eps, self.node_tol = float(np.finfo(job.x.dtype).eps), min(_NODE_SHARE * self.tol, LOOSEST)
         origin, far = np.zeros(self.size), np.full(self.size, np.inf)
         self.problem = on_host(job.problem, np.float64)._bind(job.layout, origin)
         self.rules, self.convex = Rules(self.problem, self.size, self.eps), within(self.problem, -far, far)
@@ -91,11 +80,20 @@ class Relaxation:
         return self.reduction.scales()
 
     @functools.cached_property
-    def sizes(self) -> np.ndarray:
-        """Typical ones, of x."""
-        if not self.proved:
-            return np.full(self.size, np.abs(self.job.x).max() or 1.0)
-        return np.asarray(self.scales.columns[: self.size] / self.scales.columns[self.size])
+    def judge(self) -> Judge:
+        sizes = np.full(self.size, np.abs(self.job.x).max() or 1.0)
+        if self.proved and self.reduction is not None:
+            sizes = np.asarray(x_sizes(self.reduction, self.scales))
+        convex = None if self.reduction is None else self.convex
+        return Judge(convex, self._minimised, self.problem._sign, sizes, self.tol, self.job.x.dtype)
+
+    def _minimised(self, x: np.ndarray) -> Any:
+        return self.problem._sign * self.problem._value(x)
+
+    @functools.cached_property
+    def rows(self) -> RegionRows:
+        assert self.reduction is not None
+        return RegionRows(self.problem, self.reduction, self.rules, self.whole)
 
     @functools.cached_property
     def family(self) -> Family | None:
@@ -116,47 +114,6 @@ class Relaxation:
 
     def choice_at(self, point: np.ndarray) -> Region:
         return self.rules.choice_at(self.root or self.whole, point)
-
-    def as_returned(self, x: np.ndarray) -> np.ndarray:
-        return x.astype(self.job.x.dtype).astype(float)
-
-    def value(self, x: np.ndarray) -> float:
-        return float(self.problem._sign * self.problem._value(self.as_returned(x)))
-
-    def is_feasible(self, x: np.ndarray) -> bool:
-        """In the convex sets. It is stricter than tol, as a whole unit too many may be within that."""
-        if self.reduction is None:  # a mapping's fixed points are known only to an ordinary solve
-            return False
-        x, tol = self.as_returned(x), np.asarray(min(self.tol, _LOOSEST) + Settings.rounding * self.eps)
-        return bool(is_feasible(self.convex, x, Settings.smallest_share * self.sizes, tol))
-
-    def question(self, region: Region, unit: int) -> Question:
-        """l·t ≤ t·x ≤ u·t where the region is tighter than the problem's own bounds, which then give way."""
-        assert self.reduction is not None
-        entries, kept = self.rules.entries, np.ones(self.reduction.rows.cones.linear, bool)
-        lower, upper, ones = region.lower[entries], region.upper[entries], np.ones(len(entries))
-        is_fixed, columns = lower == upper, np.column_stack([entries, np.full(len(entries), unit)])
-        raised = is_fixed | (lower > self.whole.lower[entries])
-        lowered = is_fixed | (upper < self.whole.upper[entries])
-        for sign, place in self.reduction.bounds:
-            kept[place.rows[entries]] = ~(lowered if sign > 0 else raised)
-        blocks = [
-            Block(columns, np.column_stack([ones, -lower]), raised, is_fixed),
-            Block(columns, np.column_stack([-ones, upper]), lowered & ~is_fixed),
-        ]
-        return Question(blocks + self._count_rows(region, unit), kept)
-
-    def _count_rows(self, region: Region, unit: int) -> list[Block]:
-        """Bienstock's Σ xⱼ/uⱼ ≤ the places left, over the undecided entries of one sign."""
-        if not self.rules.counts:
-            return []
-        reach = np.where(region.lower == 0, region.upper, np.where(region.upper == 0, region.lower, np.inf))
-        shares, blocks = np.where(self.rules.undecided(region), 1 / reach, 0), []
-        for where, limit in self.rules.counts:
-            left = limit - np.count_nonzero(region.held & where)
-            values, live = np.append(-shares[where], left), np.count_nonzero(shares[where]) > left
-            blocks.append(Block(np.append(np.flatnonzero(where), unit)[None], values[None], np.array([live])))
-        return blocks
 
     def point(self, region: Region, z: np.ndarray | None, unit: int) -> np.ndarray | None:
         if z is None or not z[unit] > 0:
@@ -201,13 +158,15 @@ class Relaxation:
 
     def solve(self, region: Region, warm: Any, search: Search) -> Relaxed:
         if (region.lower == region.upper).all() and self.reduction is not None:
-            is_counted = self.is_feasible(region.lower) and not np.isnan(value := self.value(region.lower))
+            is_counted = self.judge.is_feasible(region.lower) and not np.isnan(
+                value := self.judge.value(region.lower)
+            )
             return (
                 Relaxed(region, value, region.lower, is_final=True) if is_counted else Relaxed(region, np.inf)
             )
         if self.family is None or self.reduction is None:
             return self._by_ordinary_solve(region, search)
-        answer = self.family.solve(self.question(region, self.size), warm)
+        answer = self.family.solve(self.rows.question(region, self.size), warm)
         if answer.bound == np.inf:  # where the numerator is held at 1, it may just have the wrong sign
             return Relaxed(region, 0.0 if self.reduction.goal.is_reciprocal else np.inf, is_final=True)
         if (x := self.point(region, answer.z, self.size)) is None or not self._is_plain(answer):
@@ -231,8 +190,7 @@ class Relaxation:
         """A convex denominator needs a negative ratio, and a concave one a ratio that is not."""
         assert answer.z is not None
         is_convex, is_concave = self.bending
-        shares = np.abs(answer.z) / self.scales.columns
-        is_far = shares[self.size] < self.node_tol**0.5 * shares[: self.size].max()
+        is_far = is_far_out(answer.z, self.scales, self.size, self.node_tol)
         return not (is_far or (is_concave if answer.bound < -2 * answer.negligible else is_convex))
 
     def objective(self, value: float) -> tuple[float, float]:
@@ -279,27 +237,16 @@ class Relaxation:
         """The optimum with the discrete choice of x, and its multipliers."""
         region = self.choice_at(x)
         if self.family is not None:
-            answer = self.family.solve(self.question(region, self.size))
+            answer = self.family.solve(self.rows.question(region, self.size))
             if (point := self.point(region, answer.z, self.size)) is not None:
-                rate = answer.z[self.size] * self.objective(answer.bound)[1]  # type: ignore[index]
-                return point, self.multipliers(answer, rate, point)
+                assert answer.z is not None and answer.dual is not None
+                rate = answer.z[self.size] * self.objective(answer.bound)[1]
+                return point, self.rows.multipliers(rate * answer.dual, point)
         solution = self.ordinary(region)
         if int(solution.status) != Status.OPTIMAL:
             return x, None
         point = np.asarray(self.job.layout.ravel(solution.x), float)
         return np.clip(point, region.lower, region.upper), solution.multipliers
-
-    def multipliers(self, answer: Answer, rate: float, x: np.ndarray) -> Multipliers:
-        """The first discrete set gets those of the bounds that fix the choice."""
-        assert self.reduction is not None and answer.dual is not None
-        cones, entries, dual = self.reduction.rows.cones, self.rules.entries, rate * answer.dual
-        own = np.r_[dual[: cones.linear], dual[len(dual) - cones.size + cones.linear :]]
-        found, fixing = recovery.multipliers(self.reduction, own, x)[0], np.zeros(self.size)
-        lower, upper = dual[cones.linear : cones.linear + 2 * len(entries)].reshape(2, -1)
-        fixing[entries], pairs = upper - lower, zip(self.problem.constraints, found.constraints)
-        first = iter([fixing])
-        parts = (next(first, part) if isinstance(member, Discrete) else part for member, part in pairs)
-        return found._replace(constraints=tuple(parts))
 
     @property
     def only_limits(self) -> bool:

@@ -2,29 +2,17 @@
 
 import copy
 import time
-from typing import Protocol
 
 import numpy as np
 
 from ..conic import Settings
 from ..driver.progress import progress_bar
 from ..driver.segments import Options
-from ..problem import Problem
 from ..solution import Cause
+from .judge import Judge
 
 DEFAULT_NODES = 200_000  # minutes of the quickest nodes; unbounded whole numbers can make a tree endless
 _REDRAW = 0.1  # seconds
-
-
-class Judge(Protocol):
-    """The user's own problem."""
-
-    problem: Problem
-    tol: float
-
-    def value(self, x: np.ndarray) -> float: ...
-
-    def is_feasible(self, x: np.ndarray) -> bool: ...
 
 
 class Search:
@@ -87,7 +75,7 @@ class Search:
 
     def show(self) -> None:
         if self._bar is not None:
-            sign, self._drawn = self.judge.problem._sign, time.perf_counter()
+            sign, self._drawn = self.judge.sign, time.perf_counter()
             best, bound = sign * self.value, sign * min(self.bound, self.value)
             self._bar.n = self.nodes
             self._bar.set_postfix_str(f"incumbent {best:.9g}, bound {bound:.9g}")

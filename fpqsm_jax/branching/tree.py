@@ -91,8 +91,8 @@ class Tree:
         search, relaxation, x = self.search, self.relaxation, found.x
         assert x is not None
         point = self.rules.rounded(found.region, x)
-        is_near = bool((np.abs(point - x) <= _NEAR * np.maximum(np.abs(x), relaxation.sizes)).all())
-        is_promising = is_near and relaxation.value(point) < search.value
+        is_near = bool((np.abs(point - x) <= _NEAR * np.maximum(np.abs(x), relaxation.judge.sizes)).all())
+        is_promising = is_near and search.judge.value(point) < search.value
         if is_promising:
             search.offer(point, found.is_judged and np.array_equal(point, x))
         # Rounding is tried ever more seldom: at nodes 1, 2, 4, …
@@ -110,7 +110,7 @@ class Tree:
         return self._by_rules(found.region, found.x) or plain(self.rules.halves(found.region))
 
     def _by_rules(self, region: Region, x: np.ndarray) -> list[tuple[Region, Any]]:
-        rules, sizes = self.rules, np.maximum(np.abs(x), self.relaxation.sizes)
+        rules, sizes = self.rules, np.maximum(np.abs(x), self.relaxation.judge.sizes)
         below, above = rules.neighbours(x)
         distances = np.array([x - below, above - x])
         misses = np.where(below < above, distances.min(0) / sizes, 0)

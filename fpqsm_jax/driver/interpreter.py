@@ -71,7 +71,7 @@ def _each_matrix(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> li
 
 
 def _cholesky(given: Values, **_: Any) -> Any:
-    return _each_matrix(lambda matrix: factorising.cholesky(matrix.T), *given)
+    return _each_matrix(lambda matrix: np.asarray(factorising.cholesky(matrix.T)), *given)
 
 
 def _triangular_solve(

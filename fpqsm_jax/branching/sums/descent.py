@@ -61,8 +61,8 @@ class Descent(Relaxation):
         assert answer.z is not None
         return answer.z[self.columns] / answer.z[self.unit]
 
-    def value(self, x: np.ndarray) -> float:
-        return float(self.parts(self.as_returned(x))[HEIGHT].sum())
+    def _minimised(self, x: np.ndarray) -> Any:
+        return self.parts(x)[HEIGHT].sum()
 
     @functools.cached_property
     def part_sizes(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class Descent(Relaxation):
         self, region: Region, rows: np.ndarray, cutoff: float = np.inf, first_equals: float | None = None
     ) -> Question:
         """The least sum of heights, which is at most `cutoff`. Each term's first row may be an equality."""
-        own, flat, count = self.question(region, self.unit), rows.reshape(-1, 5), self.terms.count
+        own, flat, count = self.rows.question(region, self.unit), rows.reshape(-1, 5), self.terms.count
         columns = np.tile(np.column_stack([*self.columns, np.full(count, self.unit)]), (len(rows), 1))
         equal = (np.arange(len(flat)) < count) & (first_equals is not None)
         total = np.append(self.columns[HEIGHT], self.unit)[None], np.append(-np.ones(count), cutoff)[None]
@@ -113,7 +113,7 @@ class Descent(Relaxation):
     def _descended(self, x: np.ndarray, search: Search) -> tuple[np.ndarray, Answer | None]:
         """A local optimum with x's discrete choice, and the last step's answer. x need not be feasible."""
         region, weight, answer = self.choice_at(x), 1.0, None
-        value = self.value(x) if self.is_feasible(x) else np.inf
+        value = self.judge.value(x) if self.judge.is_feasible(x) else np.inf
         for _ in range(_STEPS):
             slope = self.terms.jet((at := self.parts(x))[RATIO])[1]
             if not (np.isfinite(slope + at[RATIO]) & (at[BOTTOM] > 0)).all():
@@ -123,7 +123,7 @@ class Descent(Relaxation):
                 return x, None
             predicted, gain = (
                 slope @ (at - self.parts_of(answer))[RATIO],
-                value - (reached := self.value(point)),
+                value - (reached := self.judge.value(point)),
             )
             if gain > 0:
                 x, value = point, reached
@@ -138,4 +138,4 @@ class Descent(Relaxation):
 
     def polished(self, x: np.ndarray, search: Search) -> tuple[np.ndarray, Multipliers | None]:
         x, answer = self._descended(x, search)
-        return x, None if answer is None else self.multipliers(answer, 1.0, x)
+        return x, None if answer is None or answer.dual is None else self.rows.multipliers(answer.dual, x)

@@ -7,10 +7,10 @@ Were the sizes misjudged, so that a second run would do better?
 
 import numpy as np
 
-from ..._core.arrays import Array, Flag, select
+from ..._core.arrays import Array, Flag, Operand, select
 from ..._core.control import first_of
 from ..._core.lanes import when
-from ..._core.patterns import join
+from ..._core.patterns import join, library
 from ...conic import Outcome, Result, Scales
 from ...conic.face import pushed
 from ...reduce import diagnosis
@@ -55,10 +55,16 @@ def _has_wrong_sign(work: Work, now: Progress) -> Flag:
     return has_value & work.reduction.xp.where(_is_negative(now), work.is_concave, work.is_convex)
 
 
+def is_far_out(z: Array, scales: Scales, size: int, tol: Operand) -> Array:
+    """Whether t is so small that the optimum may lie at infinity."""
+    shares = library(z).abs(z) / scales.columns
+    return shares[size] < tol**0.5 * shares[:size].max()
+
+
 def is_plain(work: Work, now: Progress, tol: Array) -> Array:
     """Whether the finding is an optimum that needs no diagnosis."""
-    size, shares = work.reduction.size, work.reduction.xp.abs(now.answer.z) / now.scales.columns
-    is_far = (work.reduction.goal.bottoms is not None) & (shares[size] < tol**0.5 * shares[:size].max())
+    has_denominator = work.reduction.goal.bottoms is not None
+    is_far = has_denominator & is_far_out(now.answer.z, now.scales, work.reduction.size, tol)
     return (now.finding == Outcome.OPTIMAL) & ~is_far & ~is_riskless(work, now) & ~_has_wrong_sign(work, now)
 
 
