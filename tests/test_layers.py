@@ -9,6 +9,7 @@ from jax.scipy.special import entr
 from scipy import optimize, special
 
 import fpqsm_jax as fp
+from benchmarks import gradient_sweep
 
 DRAW = np.random.default_rng(0)
 ROOT, SCENARIOS = np.eye(6) + 0.2 * DRAW.normal(size=(6, 6)), DRAW.normal(size=(40, 6))
@@ -222,3 +223,13 @@ def test_a_curved_charge_on_a_batchs_own_numbers_is_read(charge):
     assert found.proved.all() and (found.status == fp.Status.OPTIMAL).all()
     up, down = (solve(rows + h * rows[::-1]).value for h in (1e-4, -1e-4))
     close(slope.value, (up - down) / 2e-4, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    ["--seed 51", "--seed 17 --forward", "--seed 229", "--seed 150", "--seed 21 --smoothing 0.1"],
+    ids=["cubes at zero", "entropy at zero", "a huge worst ratio", "slow refinement", "blocked centring"],
+)
+def test_random_lanes_against_finite_differences(options):
+    assert gradient_sweep.main(["--count", "10", *options.split()]) == 0

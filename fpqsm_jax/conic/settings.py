@@ -36,6 +36,7 @@ class Settings:
     # The step
     step_fraction: float = 0.99  # of the way to the boundary
     final_step_fraction: float = 0.9999  # after a full predictor, with no curved cone to stay centred in
+    centring_fraction: float = 0.65  # of a blocked step to the central path, as several may come in a row
     step_margin: float = 0.1  # of what the predictor fell short by, that is left to the boundary
     jammed_step: float = 0.1  # a shorter one shows that a nonsymmetric cone has lost the central path
     most_centring: float = 0.5  # that a caller's floor on μ can ask for; steps could cycle if μ never fell

@@ -112,6 +112,9 @@ def step(
     # The farther the affine step could go, the nearer this one goes to the boundary.
     most = settings.step_fraction if cones.curved else settings.final_step_fraction
     fraction = xp.clip(1 - (1 - reach) * settings.step_margin, settings.step_fraction, most)
+    blocking = rate(change)
+    if centre is not None:
+        fraction = xp.where(blocking > fraction, settings.centring_fraction, fraction)
     is_noise = error > settings.noise * xp.maximum(residual, eps**settings.zero_power)
-    length = xp.where(is_noise, np.nan, fraction / xp.maximum(rate(change), fraction))
+    length = xp.where(is_noise, np.nan, fraction / xp.maximum(blocking, fraction))
     return Step(change, length, system.convexification)

@@ -27,6 +27,7 @@ _FACTORISED_UP_TO = 2000  # variables; a derivative needs more digits than itera
 _SHARPENINGS = 6  # each squares an error that starts below 1e-3, or moves a limit to its right side
 _CENTRINGS = 30  # a few are usual, but a program with no interior has no central path to reach
 _MOST_SHRINKING = 30.0  # of an entry's size; where all of x is 0, it tells nothing of its own
+_MOST_BOOST = 1e-2  # a step that fails with so much does not fail by rounding
 # As powers of eps:
 _CENTRED = 0.4  # of μ, the error that a step leaves in the products of slacks and multipliers
 _LEAST_MU = 0.625  # of the objective's size; a slack nearer to its cone's boundary is lost to rounding
@@ -42,6 +43,7 @@ class _Search(NamedTuple):
 
 class _Centring(NamedTuple):
     now: Iterate
+    sound: Iterate  # the last from which a step could be taken
     error: Array
     boost: Array
     passes: Array
@@ -58,7 +60,7 @@ def resized(reduction: Reduction, optimum: Optimum) -> Optimum:
     seen = jnp.abs(optimum.z) / old
     least = jnp.clip(seen[:size].max(), seen[size] / _MOST_SHRINKING, seen[size])
     tangents = [box.tangent(optimum.z) for box in perspectives(reduction)]
-    scales = reduction.scales_at(jnp.maximum(seen, least) * old, tangents)
+    scales = reduction.scales_at(jnp.maximum(seen, least) * old, tangents, optimum.level)
     is_usable = (optimum.stage == Stage.OPTIMUM) & jnp.isfinite(scales.rows.sum() + scales.cost)
     return optimum._replace(scales=select(is_usable, scales, optimum.scales))
 
@@ -172,20 +174,21 @@ class Conditions:
         space = lambda now: self._workspace(self._program(now.z), now)
         work = space(Iterate(*answer[:3], 1 + zero, zero))
         first = start.warm(work, start.cold(work, answer.z), answer, jnp.minimum(mu / self._scales.cost, 1))
+        first = first._replace(kappa=zero)
 
         def centre(last: _Centring) -> _Centring:
             now, local = last.now, space(last.now) if self._fixed is None else work
             taken = step(local, now, conic.evaluate(local, now), last.boost, None, usable, mu)
             failed = ~jnp.isfinite(taken.length + taken.change.z.sum())
             error = jnp.abs(taken.change.slack * taken.change.dual).max() / mu + 1 - taken.length
-            now, error = select(failed, (now, last.error), (taken.from_(now), error))
-            return _Centring(now, error, _raised(last.boost, failed), last.passes + 1)
+            moved = select(failed, (last.sound, last.sound, last.error), (taken.from_(now), now, error))
+            return _Centring(*moved, _raised(last.boost, failed), last.passes + 1)
 
-        going = lambda last: usable & (last.error > epsilon(mu) ** _CENTRED) & (last.passes < _CENTRINGS)
-        last = repeat_while(
-            going, centre, _Centring(first._replace(kappa=zero), zero + np.inf, zero, jnp.int32(0))
-        )
-        return conditions.point_of(work.program.cones, self._scales, last.now, is_central=True), last.boost
+        is_off = lambda last: last.error > epsilon(mu) ** _CENTRED
+        going = lambda last: usable & is_off(last) & (last.passes < _CENTRINGS) & (last.boost < _MOST_BOOST)
+        last = repeat_while(going, centre, _Centring(first, first, zero + np.inf, zero, jnp.int32(0)))
+        found = select(is_off(last), last.sound, last.now)
+        return conditions.point_of(work.program.cones, self._scales, found, is_central=True), last.boost
 
 
 def _raised(boost: Array, failed: Array) -> Array:

@@ -176,10 +176,10 @@ class Reduction:
         found = scales_of(program, Hints(prior, sizing, limiting, len(rows.lifted), rows.limits_lifted))
         return found if self.worst is None else self.worst.with_sizes(found)
 
-    def scales_at(self, sizes: Array, tangents: Sequence[Array] = ()) -> Scales:
+    def scales_at(self, sizes: Array, tangents: Sequence[Array] = (), level: Level | None = None) -> Scales:
         """For variables of these sizes, up to a common factor."""
         found = scales_for(self.program(self.optimum, tangents), sizes**2)
-        return found if self.worst is None else self.worst.with_sizes(found)
+        return found if self.worst is None else self.worst.with_sizes(found, level)
 
     def x(self, z: Array) -> Array:
         """The user's point, exactly within its bounds."""

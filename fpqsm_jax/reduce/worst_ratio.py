@@ -50,13 +50,14 @@ class WorstRatioRows:
             sources[self._gamma], take(pattern.product(self._bottoms.data)(sources), self._positive.rows)
         )
 
-    def with_sizes(self, scales: Scales) -> Scales:
-        """γ is a ratio, so it does not share the other variables' common factor."""
+    def with_sizes(self, scales: Scales, level: Level | None = None) -> Scales:
+        """γ is a ratio, so it does not share the other variables' common factor. It is at least `level`."""
         xp, (tops, bottoms) = (
             library(scales.rows),
             (take(scales.rows, p.rows) for p in (self._ratios, self._positive)),
         )
         size = xp.sqrt(divide((tops**2).sum(), (bottoms**2).sum()))
+        size = size if level is None else xp.maximum(size, xp.abs(level.value))
         size, is_level = xp.where(size > 0, size, 1), np.arange(len(scales.columns)) == self._gamma
         rows = xp.hypot(scales.rows, add_up(size * bottoms, self._ratios.rows, len(scales.rows)))
         return Scales(xp.where(is_level, size, scales.columns), rows, size)
