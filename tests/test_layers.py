@@ -233,3 +233,24 @@ def test_a_curved_charge_on_a_batchs_own_numbers_is_read(charge):
 )
 def test_random_lanes_against_finite_differences(options):
     assert gradient_sweep.main(["--count", "10", *options.split()]) == 0
+
+
+def test_a_lane_that_a_fallback_finishes_has_derivatives(monkeypatch):
+    def nearest(weights):  # of unknown sign while the problem is read, so a fallback stands by
+        limit = fp.Sublevel(lambda x: weights @ x**2, 1)
+        return fp.solve(fp.Problem(fp.LinearFractional([1, 1], 0, 0, 1), [limit], maximize=True), np.zeros(2))
+
+    report = fp.Newton._report
+    stalled = lambda *given: (found := report(*given))._replace(status=0 * found.status + fp.Status.STALLED)
+    monkeypatch.setattr(fp.Newton, "_report", stalled)
+    found, slope = jax.jvp(nearest, (np.array([2.0, 2]),), (np.array([1.0, 1]),))
+    assert found.status == fp.Status.OPTIMAL
+    close(slope.x, [-1 / 8, -1 / 8], 1e-7)  # x is 1/√(2·weight)
+
+
+def test_a_power_of_x_is_sized_within_its_bounds():
+    """The denominator's small slopes suggest that x is large."""
+    ratio = fp.LinearFractional(np.linspace(1, 2, 12), 0, 0.02 * PAYOFF.repeat(2), 1)
+    limit = fp.Sublevel(lambda x: jnp.sum(x**3), 0.02)
+    found = fp.solve(fp.Problem(ratio, [limit], fp.Simplex(1)), np.ones(12))
+    assert found.status == fp.Status.OPTIMAL and found.steps < 22

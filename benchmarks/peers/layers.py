@@ -94,7 +94,8 @@ def by_qpax(risk: str, smooth: bool) -> Weights:
         y = qpax.solve_qp_primal(square, cost, gain, jnp.ones(1), rows, jnp.zeros(len(rows)), **settings)
         return y[:ASSETS] / y[:ASSETS].sum()
 
-    return jax.vmap(lane)
+    # Under `vmap`, factorisations as large as the shortfall's can hang jaxlib's thread pool.
+    return jax.vmap(lane) if risk == "sharpe" else lambda *given: jax.lax.map(lambda row: lane(*row), given)
 
 
 def by_cvxpylayers(risk: str, **solver_args: Any) -> Weights:

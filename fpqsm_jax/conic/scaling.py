@@ -30,6 +30,7 @@ class Hints(NamedTuple):
     limiting: Flag = True  # rows that limit the first variables, and do not just define lifted ones
     depth: int = 0  # of lifted variables that are defined by other lifted ones
     limits_lifted: bool = False  # some limit is on lifted variables
+    most: Array | None = None  # the largest that the first variables can be, at a unit of 1
 
 
 class _Tally(NamedTuple):
@@ -77,6 +78,7 @@ class _Sweeps:
         lengths = self.squares.times(xp.asarray(self.variables < self.t, self.dtype))
         is_noise = self.limits**2 < _NOISE**2 * lengths
         self.is_absurd = (self.limits != 0) & (is_noise | (self.limits**2 * _HUGE**-2 > lengths))
+        self.most = hints.most
         self.trusted = hints.limiting & ~(is_noise & is_linear)
 
     def _filled(self, entries: Array) -> Array:
@@ -129,7 +131,10 @@ class _Sweeps:
         tightest = xp.maximum(xp.min(xp.where(limited, reach, np.inf)), forced)
         growth = xp.where(xp.any(limited), xp.clip(tightest, _ROOM**-2, _ROOM**2) / tightest, 1)
         squares = xp.where(self.variables < t, squares, xp.where(self.variables == t, growth * squares, 0))
-        return self._evened(self.on_x, squares, self.variables <= t)
+        squares = self._evened(self.on_x, squares, self.variables <= t)
+        if self.most is None:
+            return squares
+        return join([xp.minimum(squares[:t], self.most**2 * squares[t]), squares[t:]])
 
     def of_lifted(self, squares: Array) -> Array:
         """They start at nothing, so as to take their sizes from their functions'."""

@@ -14,51 +14,77 @@ from .._core.control import repeat_while
 from ..conic.conditions import Linear
 
 EXACT = 0.8  # as a power of eps: a residual that is not worth another pass
-_PLAIN = 6  # refinements in a row; one usually gains two digits in float32, and five in float64
-_MOST_PASSES = 40  # room for a few restarts, as each leaves a share eps/ridge of what no solution can meet
-_KEPT = 8  # earlier refinements, which is more than the directions in which the inverse is usually poor
+_REFINEMENTS = 6  # in a row; one usually gains two digits in float32, and five in float64
+_DEFLATIONS = 3  # each leaves a share eps/ridge of what no solution can meet
+_FREE = 0.02  # a change whose effect is a smaller share of what it was asked for is along free directions
+_KEPT = 8  # earlier changes, which is more than the directions in which the inverse is usually poor
+_COMBINATIONS = 4 * _KEPT
 _STAGNANT = 0.9  # of the last residual; one that is so alike would give the same change again
-_FREE = 0.02  # a refinement that changes a smaller share of the residual moves along free directions
+
+_length = jnp.linalg.norm
 
 
 class _Refinement(NamedTuple):
     solution: Array
     rhs: Array
     residual: Array
+    passes: Array
+    going: Array
+
+
+class _Combination(NamedTuple):
+    solution: Array
+    residual: Array
     seed: Array  # of the next change
     earlier: Array  # each is a change and then its effect; the effects are orthonormal
-    combines: Array
     passes: Array
     going: Array
 
 
 def least_norm(inverse: Linear, product: Linear, rhs: Array) -> Array:
+    enough = epsilon(rhs) ** EXACT * _length(rhs)
+    last = _refined(inverse, product, rhs, enough)
+    is_slow = _length(last.residual) > enough
+    return jnp.where(is_slow, _combined(inverse, product, last.rhs, enough, is_slow), last.solution)
+
+
+def _refined(inverse: Linear, product: Linear, rhs: Array, enough: Array) -> _Refinement:
     """The refinements tend to the solution of least norm.
 
     If there is no solution, the iterates drift along the free directions. They then start again for the part
     of `rhs` that they did meet.
     """
-    length = jnp.linalg.norm
-    enough = epsilon(rhs) ** EXACT * length(rhs)
 
     def refine(last: _Refinement) -> _Refinement:
-        move = jnp.stack([change := inverse(last.seed), product(change)])
-        is_free = (whole := length(move[1])) <= _FREE * length(last.seed)
-        move = move - ((last.earlier[:, 1] * move[1]).sum(1)[:, None, None] * last.earlier).sum(0)
-        unit, passes = divide(move, size := length(move[1])), last.passes + 1
-        is_spent = last.combines & (is_free | (size <= epsilon(rhs) ** 0.5 * whole))
-        move = jnp.where(last.combines, jnp.where(is_spent, 0, (unit[1] * last.residual).sum()) * unit, move)
-        solution, residual = last.solution + move[0], last.residual - move[1]
-        going = (length(residual) > enough) & ~is_spent & (passes < _MOST_PASSES)
-        restarts = going & ~last.combines & (passes % _PLAIN == 0)
-        wanted = jnp.where(restarts & is_free, last.rhs - residual, last.rhs)
-        solution, residual = select(restarts, (0 * solution, wanted), (solution, residual))
-        earlier = jnp.concatenate([jnp.where(last.combines, unit, 0)[None], last.earlier[:-1]])
-        is_stagnant = last.combines & (length(residual) > _STAGNANT * length(last.residual))
-        seed = jnp.where(is_stagnant, unit[1], residual)
-        combines = last.combines | (restarts & ~is_free)
-        return _Refinement(solution, wanted, residual, seed, earlier, combines, passes, going)
+        effect, passes = product(change := inverse(last.residual)), last.passes + 1
+        solution, residual = last.solution + change, last.residual - effect
+        is_left, is_last = _length(residual) > enough, passes % _REFINEMENTS == 0
+        drifts, met = _length(effect) <= _FREE * _length(last.residual), last.rhs - residual
+        restarts = is_left & is_last & drifts & (passes <= _DEFLATIONS * _REFINEMENTS)
+        residual = jnp.where(is_last & drifts, 0, residual)  # nothing can meet it
+        parts = select(restarts, (0 * solution, met, met), (solution, last.rhs, residual))
+        return _Refinement(*parts, passes, restarts | (is_left & ~is_last))
 
-    none, no = jnp.zeros((_KEPT, 2, len(rhs)), rhs.dtype), jnp.asarray(False)
-    first = _Refinement(jnp.zeros_like(rhs), rhs, rhs, rhs, none, no, jnp.int32(0), enough != 0)
-    return repeat_while(lambda last: last.going, refine, first).solution
+    first = _Refinement(jnp.zeros_like(rhs), rhs, rhs, jnp.int32(0), enough != 0)
+    return repeat_while(lambda last: last.going, refine, first)
+
+
+def _combined(inverse: Linear, product: Linear, rhs: Array, enough: Array, is_wanted: Array) -> Array:
+    """The combination of changes that leaves the least residual."""
+
+    def combine(last: _Combination) -> _Combination:
+        move = jnp.stack([change := inverse(last.seed), product(change)])
+        whole, overlaps = _length(move[1]), (last.earlier[:, 1] * move[1]).sum(1)
+        move = move - (overlaps[:, None, None] * last.earlier).sum(0)
+        unit, passes = divide(move, size := _length(move[1])), last.passes + 1
+        is_new = (whole > _FREE * _length(last.seed)) & (size > epsilon(rhs) ** 0.5 * whole)
+        change, effect = jnp.where(is_new, (unit[1] * last.residual).sum() * unit, 0)
+        left = _length(residual := last.residual - effect)
+        seed = jnp.where(left > _STAGNANT * _length(last.residual), unit[1], residual)
+        earlier = jnp.concatenate([unit[None], last.earlier[:-1]])
+        going = is_new & (left > enough) & (passes < _COMBINATIONS)
+        return _Combination(last.solution + change, residual, seed, earlier, passes, going)
+
+    none = jnp.zeros((_KEPT, 2, len(rhs)), rhs.dtype)
+    first = _Combination(jnp.zeros_like(rhs), rhs, rhs, none, jnp.int32(0), is_wanted)
+    return repeat_while(lambda last: last.going, combine, first).solution

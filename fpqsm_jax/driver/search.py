@@ -14,7 +14,7 @@ from .._core.lanes import when
 from .._core.layout import Layout
 from ..methods import Method
 from ..methods.newton.pivoting import Form
-from ..methods.newton.state import NO_STAGE
+from ..methods.newton.state import NO_STAGE, Stage
 from ..problem import Problem
 from ..solution import Cause, Solution, Status
 from . import host, pivots, run
@@ -168,6 +168,12 @@ def _with_pole(solution: Solution, negative: Flag) -> Solution:
     )
 
 
+def _stage_left(first: Solution, second: Solution) -> Array:
+    """A program that stalled short of the optimum that a later attempt found still gives the derivatives."""
+    is_near = first.proved & (first.status == Status.STALLED) & jnp.isfinite(first.gap)
+    return jnp.where(is_near & (second.status == Status.OPTIMAL), Stage.OPTIMUM, NO_STAGE).astype(jnp.int32)
+
+
 @compiled("maximize")
 def _merge(first: Solution, second: Solution, maximize: bool, tol: Array) -> Solution:
     """The second solution in the first's shape; the first's point if it is better and neither is proved."""
@@ -177,8 +183,7 @@ def _merge(first: Solution, second: Solution, maximize: bool, tol: Array) -> Sol
         history=first.history,
         state=first.state._replace(point=second.state.point),
         steps=first.steps + second.steps,
-        _optimum=first._optimum
-        and first._optimum._replace(stage=jnp.full_like(first._optimum.stage, NO_STAGE)),
+        _optimum=first._optimum and first._optimum._replace(stage=_stage_left(first, second)),
     )
     feasible = lambda s: s.violation <= tol * jnp.max(jnp.abs(s.state.point))
     ahead = (first.value > second.value) if maximize else (first.value < second.value)

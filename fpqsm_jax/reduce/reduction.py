@@ -173,7 +173,11 @@ class Reduction:
         rows, program = self.rows, self.program(self.optimum, tangents)
         prior = self._natural_sizes(program) if prior is None else prior
         sizing, limiting = rows.having(Role.SIZING)[: rows.cones.linear], rows.having(Role.SET | Role.SIZING)
-        found = scales_of(program, Hints(prior, sizing, limiting, len(rows.lifted), rows.limits_lifted))
+        hints = Hints(prior, sizing, limiting, len(rows.lifted), rows.limits_lifted)
+        if rows.cones.nonsymmetric_rows.any():  # a power of a size that is too large is far too large
+            most = self.xp.maximum(*map(self.xp.abs, self.reading.extent))
+            hints = hints._replace(most=self.xp.where(most > 0, most, np.inf))
+        found = scales_of(program, hints)
         return found if self.worst is None else self.worst.with_sizes(found)
 
     def scales_at(self, sizes: Array, tangents: Sequence[Array] = (), level: Level | None = None) -> Scales:
