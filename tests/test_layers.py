@@ -254,3 +254,15 @@ def test_a_power_of_x_is_sized_within_its_bounds():
     limit = fp.Sublevel(lambda x: jnp.sum(x**3), 0.02)
     found = fp.solve(fp.Problem(ratio, [limit], fp.Simplex(1)), np.ones(12))
     assert found.status == fp.Status.OPTIMAL and found.steps < 22
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_an_infimum_that_is_not_attained_has_the_derivative_of_its_limit(x64):
+    def least(slope):
+        ratio = fp.LinearFractional(jnp.stack([slope, 5.0]), 3, [2, 1], 1)
+        return fp.solve(fp.Problem(ratio, [], fp.Box(0, np.inf)), np.ones(2))
+
+    with jax.enable_x64(x64):
+        found, slope = jax.jvp(least, (1.0,), (1.0,))
+    assert found.status == fp.Status.OPTIMAL and np.isfinite(slope.x).all()
+    close(slope.value, 0.5, 1e-7 if x64 else 1e-3)

@@ -158,11 +158,11 @@ class Relaxation:
 
     def solve(self, region: Region, warm: Any, search: Search) -> Relaxed:
         if (region.lower == region.upper).all() and self.reduction is not None:
-            is_counted = self.judge.is_feasible(region.lower) and not np.isnan(
-                value := self.judge.value(region.lower)
-            )
+            value = self.judge.value(region.lower) if self.judge.is_feasible(region.lower) else np.nan
             return (
-                Relaxed(region, value, region.lower, is_final=True) if is_counted else Relaxed(region, np.inf)
+                Relaxed(region, np.inf)
+                if np.isnan(value)
+                else Relaxed(region, value, region.lower, is_final=True)
             )
         if self.family is None or self.reduction is None:
             return self._by_ordinary_solve(region, search)

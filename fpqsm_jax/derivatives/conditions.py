@@ -26,7 +26,7 @@ from .least_norm import EXACT
 _FACTORISED_UP_TO = 2000  # variables; a derivative needs more digits than iterating gives cheaply
 _SHARPENINGS = 6  # each squares an error that starts below 1e-3, or moves a limit to its right side
 _CENTRINGS = 30  # a few are usual, but a program with no interior has no central path to reach
-_MOST_SHRINKING = 30.0  # of an entry's size; where all of x is 0, it tells nothing of its own
+_MOST_SHRINKING = 30.0  # of the sizes of x beside t's, or the reverse: either can be 0 at an optimum
 _MOST_BOOST = 1e-2  # a step that fails with so much does not fail by rounding
 # As powers of eps:
 _CENTRED = 0.4  # of μ, the error that a step leaves in the products of slacks and multipliers
@@ -58,7 +58,8 @@ def resized(reduction: Reduction, optimum: Optimum) -> Optimum:
     """With sizes taken from the solution. The method's were guessed before it was known."""
     size, old = reduction.size, optimum.scales.columns
     seen = jnp.abs(optimum.z) / old
-    least = jnp.clip(seen[:size].max(), seen[size] / _MOST_SHRINKING, seen[size])
+    x, t = seen[:size].max(), seen[size]
+    least = jnp.maximum(jnp.minimum(x, t), jnp.maximum(x, t) / _MOST_SHRINKING)
     tangents = [box.tangent(optimum.z) for box in perspectives(reduction)]
     scales = reduction.scales_at(jnp.maximum(seen, least) * old, tangents, optimum.level)
     is_usable = (optimum.stage == Stage.OPTIMUM) & jnp.isfinite(scales.rows.sum() + scales.cost)

@@ -126,7 +126,7 @@ class Point(Rule):
         mu = frozen().complementarity(self.smoothing) if self.smoothing else None
 
         def x_of(moved: Problem) -> Array:
-            z = (_root(root, moved, optimum, usable, mu)[0][: size + 1]) * optimum.scales.columns[: size + 1]
+            z = _root(root, moved, optimum, usable, mu)[0][: size + 1] * optimum.scales.columns[: size + 1]
             is_attained = usable & (z[size] > 0)
             return jnp.where(is_attained, z[:size], 0) / jnp.where(is_attained, z[size], 1)
 

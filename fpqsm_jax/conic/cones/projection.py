@@ -17,7 +17,7 @@ from ..settings import Settings
 from .base import Weights
 from .primal_dual import cross_product
 
-_MOST_STEPS = 30  # three are usual; beside a face the root can be double, and then each halves the error
+_MOST_STEPS = 30  # few are usual, but beside a face the root can be double, and each halves the error
 _REACH = 0.99  # of the way to the end of the bracket, so that a root beside it takes a few steps
 
 
