@@ -182,8 +182,10 @@ class Conditions:
             taken = step(local, now, conic.evaluate(local, now), last.boost, None, usable, mu)
             failed = ~jnp.isfinite(taken.length + taken.change.z.sum())
             error = jnp.abs(taken.change.slack * taken.change.dual).max() / mu + 1 - taken.length
-            moved = select(failed, (last.sound, last.sound, last.error), (taken.from_(now), now, error))
-            return _Centring(*moved, _raised(last.boost, failed), last.passes + 1)
+            now, sound, error = select(
+                failed, (last.sound, last.sound, last.error), (taken.from_(now), now, error)
+            )
+            return _Centring(now, sound, error, _raised(last.boost, failed), last.passes + 1)
 
         is_off = lambda last: last.error > epsilon(mu) ** _CENTRED
         going = lambda last: usable & is_off(last) & (last.passes < _CENTRINGS) & (last.boost < _MOST_BOOST)

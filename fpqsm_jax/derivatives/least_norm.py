@@ -62,8 +62,10 @@ def _refined(inverse: Linear, product: Linear, rhs: Array, enough: Array) -> _Re
         drifts, met = _length(effect) <= _FREE * _length(last.residual), last.rhs - residual
         restarts = is_left & is_last & drifts & (passes <= _DEFLATIONS * _REFINEMENTS)
         residual = jnp.where(is_last & drifts, 0, residual)  # nothing can meet it
-        parts = select(restarts, (0 * solution, met, met), (solution, last.rhs, residual))
-        return _Refinement(*parts, passes, restarts | (is_left & ~is_last))
+        solution, wanted, residual = select(
+            restarts, (0 * solution, met, met), (solution, last.rhs, residual)
+        )
+        return _Refinement(solution, wanted, residual, passes, restarts | (is_left & ~is_last))
 
     first = _Refinement(jnp.zeros_like(rhs), rhs, rhs, jnp.int32(0), enough != 0)
     return repeat_while(lambda last: last.going, refine, first)
