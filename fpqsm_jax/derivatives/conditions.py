@@ -1,5 +1,6 @@
 """The optimality conditions of a problem: those of its program, taken at the point itself."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -49,12 +50,7 @@ class _Centring(NamedTuple):
     passes: Array
 
 
-def reduced(problem: Problem, layout: Layout, optimum: Optimum) -> Reduction:
-    x = optimum.scales.columns[: layout.size]  # for its shape
-    return Reduction(problem._bind(layout, x), x)
-
-
-def resized(reduction: Reduction, optimum: Optimum) -> Optimum:
+def _resized(reduction: Reduction, optimum: Optimum) -> Optimum:
     """With sizes taken from the solution. The method's were guessed before it was known."""
     size, old = reduction.size, optimum.scales.columns
     seen = jnp.abs(optimum.z) / old
@@ -67,17 +63,27 @@ def resized(reduction: Reduction, optimum: Optimum) -> Optimum:
 
 
 class Conditions:
-    """With a `mu`, they are those of the central path."""
+    """With a `mu`, they are those of the central path. With `resizes`, the `scales` follow the solution."""
 
-    def __init__(self, problem: Problem, layout: Layout, optimum: Optimum, mu: Array | None = None) -> None:
-        self.reduction = reduction = reduced(problem, layout, optimum)
+    def __init__(
+        self,
+        problem: Problem,
+        layout: Layout,
+        optimum: Optimum,
+        mu: Array | None = None,
+        resizes: Callable[[Reduction], bool] = lambda _: False,
+    ) -> None:
+        x = optimum.scales.columns[: layout.size]
+        self.reduction = reduction = Reduction(problem._bind(layout, x), x)
+        optimum = _resized(reduction, optimum) if resizes(reduction) else optimum
+        self.scales = optimum.scales
         self._optimum, self._mu = optimum, mu
         self._boxes, self._task = perspectives(reduction), reduction.optimum
         if reduction.worst is not None:
             self._task = reduction.at_unit(optimum.z[layout.size])
         self._is_sure = not diagnosis.may_blame_numerator(reduction)
         if not self._is_sure:
-            other = diagnosis.best_numerator(reduction, optimum.scales, optimum.z[: layout.size])
+            other = diagnosis.best_numerator(reduction, optimum.scales, x)
             self._task = select(optimum.stage == Stage.NUMERATOR, other, self._task)
         self._fixed = reduction.program(self._task) if reduction.is_fixed else None
         first = jax.lax.stop_gradient(self._program(optimum.z))

@@ -41,14 +41,17 @@ class _Combination(NamedTuple):
     going: Array
 
 
-def least_norm(inverse: Linear, product: Linear, rhs: Array) -> Array:
+def least_norm(inverse: Linear, product: Linear, rhs: Array, combines: bool) -> Array:
+    """Unless it `combines`, slow refinements just go on, which takes far less code to compile."""
     enough = epsilon(rhs) ** EXACT * _length(rhs)
-    last = _refined(inverse, product, rhs, enough)
+    last = _refined(inverse, product, rhs, enough, not combines)
+    if not combines:
+        return last.solution
     is_slow = _length(last.residual) > enough
     return jnp.where(is_slow, _combined(inverse, product, last.rhs, enough, is_slow), last.solution)
 
 
-def _refined(inverse: Linear, product: Linear, rhs: Array, enough: Array) -> _Refinement:
+def _refined(inverse: Linear, product: Linear, rhs: Array, enough: Array, persists: bool) -> _Refinement:
     """The refinements tend to the solution of least norm.
 
     If there is no solution, the iterates drift along the free directions. They then start again for the part
@@ -60,12 +63,13 @@ def _refined(inverse: Linear, product: Linear, rhs: Array, enough: Array) -> _Re
         solution, residual = last.solution + change, last.residual - effect
         is_left, is_last = _length(residual) > enough, passes % _REFINEMENTS == 0
         drifts, met = _length(effect) <= _FREE * _length(last.residual), last.rhs - residual
-        restarts = is_left & is_last & drifts & (passes <= _DEFLATIONS * _REFINEMENTS)
+        goes_on = is_left & (~is_last | ((drifts | persists) & (passes <= _DEFLATIONS * _REFINEMENTS)))
+        restarts = goes_on & is_last & drifts
         residual = jnp.where(is_last & drifts, 0, residual)  # nothing can meet it
         solution, wanted, residual = select(
             restarts, (0 * solution, met, met), (solution, last.rhs, residual)
         )
-        return _Refinement(solution, wanted, residual, passes, restarts | (is_left & ~is_last))
+        return _Refinement(solution, wanted, residual, passes, goes_on)
 
     first = _Refinement(jnp.zeros_like(rhs), rhs, rhs, jnp.int32(0), enough != 0)
     return repeat_while(lambda last: last.going, refine, first)

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 
 from .._core.arrays import Array, PyTree
 from .._core.layout import Layout
+from ..conic import Scales
 from ..methods.newton import Optimum, Stage
 from ..problem import Problem
 from ..reduce import diagnosis
 from ..reduce.reduction import Reduction
 from ..solution import Cause, Status
-from .conditions import Conditions, reduced, resized
+from .conditions import Conditions
 from .least_norm import least_norm
 from .undefined import along, is_moving, nan_where
 
@@ -87,11 +88,15 @@ class Value(Rule):
         return still.value
 
     def tangent(self, problem: Problem, change: Problem, still: Found) -> Array:
-        reduction = reduced(_still(problem), self.layout, still.optimum)
-        exact, optimum = _Root(self.layout, is_for_value=True), resized(reduction, still.optimum)
-        point = _root(exact, problem, optimum, still.is_optimal, None)[0]
-        lagrangian = lambda moved: exact.conditions(moved, optimum).value(point)
-        tangent = along(lagrangian, problem, change, still.is_optimal)
+        exact, reductions = _Root(self.layout, is_for_value=True), list[Reduction]()
+        point, _, scales = _root(exact, problem, still.optimum, still.is_optimal, None)
+
+        def lagrangian(moved: Problem) -> Array:
+            conditions = Conditions(moved, self.layout, still.optimum._replace(scales=scales))
+            reductions.append(conditions.reduction)  # for its structure, which is dear to trace again
+            return conditions.value(point)
+
+        tangent, reduction = along(lagrangian, problem, change, still.is_optimal), reductions[0]
         if self.may_not_gain and diagnosis.may_blame_numerator(reduction):
             tangent += self._without_gain(reduction, problem, change, still)
         return nan_where(lambda: still.has_failed, tangent, change)
@@ -119,14 +124,14 @@ class Point(Rule):
         return still.x
 
     def tangent(self, problem: Problem, change: Problem, still: Found) -> PyTree:
-        optimum = resized(reduced(_still(problem), self.layout, still.optimum), still.optimum)
         root, usable, size = _Root(self.layout), still.is_optimal | still.cannot_gain, self.layout.size
 
-        frozen = lambda: root.conditions(_still(problem), optimum)
+        frozen = lambda: Conditions(_still(problem), self.layout, still.optimum)
         mu = frozen().complementarity(self.smoothing) if self.smoothing else None
 
         def x_of(moved: Problem) -> Array:
-            z = _root(root, moved, optimum, usable, mu)[0][: size + 1] * optimum.scales.columns[: size + 1]
+            point, _, scales = _root(root, moved, still.optimum, usable, mu)
+            z = point[: size + 1] * scales.columns[: size + 1]
             is_attained = usable & (z[size] > 0)
             return jnp.where(is_attained, z[:size], 0) / jnp.where(is_attained, z[size], 1)
 
@@ -135,38 +140,43 @@ class Point(Rule):
 
 
 class _Root(NamedTuple):
-    """Which solution of which conditions."""
+    """Which solution of the conditions."""
 
     layout: Layout
     is_for_value: bool = False  # whose first derivative needs no sharper a point than the method's
 
-    def conditions(self, problem: Problem, optimum: Optimum, mu: Array | None = None) -> Conditions:
-        return Conditions(problem, self.layout, optimum, mu)
+    def is_sharpened(self, reduction: Reduction) -> bool:
+        """Along a curved cone or a logarithm, the method's point is off by the root of the gap."""
+        is_curved = bool(reduction.rows.cones.curved) or reduction.goal.log_weights is not None
+        return is_curved or not self.is_for_value
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(
     root: _Root, problem: Problem, optimum: Optimum, usable: Array, mu: Array | None
-) -> tuple[Array, Array]:
-    """The point, which moves so that the conditions keep holding; and the boost that factorises them."""
-    conditions = root.conditions(problem, optimum, mu)
-    # Along a curved cone or a logarithm, the method's point is off by the root of the gap.
-    is_curved = conditions.reduction.rows.cones.curved or conditions.reduction.goal.log_weights is not None
-    if root.is_for_value and not is_curved:
-        return conditions.start(), jnp.zeros_like(optimum.scales.cost)
-    return conditions.solved(usable)
+) -> tuple[Array, Array, Scales]:
+    """The point, which moves so that the conditions hold; the boost that factorises them; and its units."""
+    conditions = Conditions(problem, root.layout, optimum, mu, root.is_sharpened)
+    if not root.is_sharpened(conditions.reduction):
+        return conditions.start(), jnp.zeros_like(optimum.scales.cost), conditions.scales
+    return *conditions.solved(usable), conditions.scales
 
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(root: _Root, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, optimum, usable, mu = primals
-    point, boost = _root(root._replace(is_for_value=False), *primals)
-    residual = lambda moved: root.conditions(moved, optimum, mu).residual(point)
-    shift = along(residual, problem, tangents[0], usable)
-    conditions = root.conditions(problem, optimum, mu)
+    point, boost, scales = _root(root._replace(is_for_value=False), *primals)
+    of = lambda moved: Conditions(moved, root.layout, optimum._replace(scales=scales), mu)
+    shift = along(lambda moved: of(moved).residual(point), problem, tangents[0], usable)
+    conditions = of(problem)
     _, linearised = jax.linearize(conditions.residual, point)
+    # Only a fixed program without cones has an inverse that is exact but for its regularisation.
+    combines = bool(conditions.reduction.rows.cones.curved) or not conditions.reduction.is_fixed
     solve = lambda side: (
-        lambda product, rhs: least_norm(conditions.inverses(point, boost)[side], product, rhs)
+        lambda product, rhs: least_norm(conditions.inverses(point, boost)[side], product, rhs, combines)
     )
     moved = jax.lax.custom_linear_solve(linearised, shift, solve(0), solve(1))
-    return (point, boost), (jnp.where(usable, -moved, 0), jnp.zeros_like(boost))
+    return (point, boost, scales), (
+        jnp.where(usable, -moved, 0),
+        *jax.tree.map(jnp.zeros_like, (boost, scales)),
+    )
